@@ -1,0 +1,1 @@
+"""Magnetic Resonance Fingerprinting in PyTorch."""
