@@ -1,0 +1,88 @@
+"""Simulated k-space of a phantom, and the coils to receive it with."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mrftorch.errors import InputError
+from mrftorch.phantoms.phantom import Phantom, checked_shape
+from mrftorch.phantoms.signals import SignalModel, true_signals
+
+if TYPE_CHECKING:
+    from mrftorch.operators.base import LinearOperator
+
+_IMAGES_AT_ONCE = 16
+
+
+@torch.no_grad()
+def simulate_scan(
+    phantom: Phantom,
+    model: SignalModel,
+    operator: "LinearOperator",
+    *,
+    snr_db: float | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """The k-space of `phantom`, `(*batch, frames, coils, samples)`.
+
+    Signals are simulated at the true tissue values and at full length; no dictionary takes part.
+
+    Args:
+        phantom: Its maps have the operator's shape, after any batch axes.
+        model: Called with the phantom's maps other than "pd" as keywords.
+        operator: The sampling, not in a subspace.
+        snr_db: 20 log10 of the root mean square of all noise-free samples over the standard deviation of the
+            complex white Gaussian noise that is added to each. None adds no noise.
+        seed: Of the noise, which is the same on every device.
+    """
+    shape, spatial = phantom.mask.shape, tuple(operator.shape)
+    if shape[-len(spatial) :] != spatial:
+        raise InputError(f"The phantom has shape {tuple(shape)} and the operator {spatial}; make them equal.")
+    if operator.basis is not None:
+        raise InputError("Scans are simulated at full length; give the operator from before in_subspace.")
+    if snr_db is not None and not math.isfinite(snr_db):
+        raise InputError(f"snr_db must be finite, not {snr_db}; leave it out for a scan without noise.")
+    signals = true_signals(phantom, model)
+    if len(signals.basis) != operator.frames:
+        raise InputError(
+            f"The schedule has {len(signals.basis)} frames and the sampling {operator.frames}; match them."
+        )
+
+    def part(first: int) -> Tensor:
+        columns = slice(first, first + _IMAGES_AT_ONCE)
+        images = signals.images(signals.coordinates[:, columns]).unflatten(1, shape)
+        return operator.in_subspace(signals.basis[:, columns])(images.movedim(0, -len(spatial) - 1))
+
+    kspace = part(0)
+    for first in range(_IMAGES_AT_ONCE, signals.basis.shape[1], _IMAGES_AT_ONCE):
+        kspace += part(first)
+    if snr_db is not None:
+        power = torch.view_as_real(kspace).square().sum().item() / kspace.numel()
+        noise = torch.randn(kspace.shape, dtype=kspace.dtype, generator=torch.Generator().manual_seed(seed))
+        kspace.add_(noise.to(kspace.device), alpha=math.sqrt(power) * 10 ** (-snr_db / 20))
+    return kspace
+
+
+def coil_maps(shape: Sequence[int], coils: int) -> Tensor:
+    """Sensitivities of a ring of loops around the first two axes, `(coils, *shape)`.
+
+    They are smooth and complex, and their root sum of squares is 1 in every voxel. In 3-D, the loops lie by
+    turns above and below the middle of the slab.
+    """
+    shape = checked_shape(shape)
+    if coils < 1:
+        raise InputError(f"coils must be 1 or more, not {coils}.")
+    axes = [(torch.arange(size) - size // 2) / size for size in (*shape, 1)[:3]]
+    back, side, up = torch.meshgrid(*axes, indexing="ij")
+    plane = torch.complex(back, side)
+    maps = []
+    for coil in range(coils):
+        offset = plane - 0.75 * cmath.exp(2j * math.pi * coil / coils)
+        distance = torch.hypot(offset.abs(), up - 0.25 * (-1) ** coil)
+        maps.append(offset.sgn() * (0.1 + distance**2) ** -1.5)
+    stacked = torch.stack(maps).reshape(coils, *shape)
+    return stacked / stacked.abs().square().sum(dim=0).sqrt()
