@@ -1,0 +1,254 @@
+"""What every sampling operator shares: shapes, coils, the subspace and weights."""
+
+import copy
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from mrftorch._tensors import as_floating, in_precision_of, read_state, register_state
+from mrftorch.errors import InputError
+
+
+class LinearOperator(nn.Module):
+    """A linear map from image series to k-space: coil maps, then sampling, then the root of any weights.
+
+    Images are `(*batch, frames, *shape)`, real or complex, with `rank` for `frames` in a subspace. K-space
+    is `(*batch, frames, coils, samples)`. Results have the precision and device of the input. Gradients
+    reach the input and the coil maps.
+
+    A subclass describes one coil. It implements `_sample` and `_sample_adjoint`, and `_sample_normal` if it
+    knows a faster way than one after the other.
+    """
+
+    _coil_maps: Tensor | None
+    _basis: Tensor | None
+    weights: Tensor | None
+
+    def __init__(
+        self, shape: Sequence[int], frames: int, samples: int, coil_maps: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        self.shape = checked_shape(shape)
+        self.frames = frames
+        self.samples = samples
+        self._kernels: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        register_state(self, "_coil_maps", None if coil_maps is None else self._checked_maps(coil_maps))
+        register_state(self, "_basis", None)
+        self.register_buffer("weights", None)
+
+    @property
+    def coil_maps(self) -> Tensor | None:
+        """Sensitivities, `(*batch, coils, *shape)`, or None for one uniform coil."""
+        return None if self._coil_maps is None else read_state(self._coil_maps)
+
+    @property
+    def basis(self) -> Tensor | None:
+        """The subspace, `(frames, rank)`, or None if the operator takes full-length series."""
+        return None if self._basis is None else read_state(self._basis)
+
+    @property
+    def coils(self) -> int:
+        return 1 if self.coil_maps is None else self.coil_maps.shape[-len(self.shape) - 1]
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The input's shape without batch axes."""
+        return (self.frames if self.basis is None else self.basis.shape[1], *self.shape)
+
+    @property
+    def kspace_shape(self) -> tuple[int, int, int]:
+        """The output's shape without batch axes."""
+        return (self.frames, self.coils, self.samples)
+
+    @property
+    def ratio(self) -> float:
+        """Values in a full-length series for each measurement of one coil: the paper's n/m."""
+        return self.frames * math.prod(self.shape) / (self.kspace_shape[0] * self.samples)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """The k-space of `images`."""
+        images = self._checked_images(images)
+        coils = [
+            _batched(self._sample, images if coil is None else images * coil, len(self.image_shape))
+            for coil in self._each_coil(images)
+        ]
+        return self._weigh(coils[0].unsqueeze(-2) if len(coils) == 1 else torch.stack(coils, -2))
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """The conjugate transpose applied to `kspace`."""
+        kspace = self._checked(kspace, self.kspace_shape, "k-space", "frames, coils, samples")
+        total = None
+        for coil, data in zip(self._each_coil(kspace), self._weigh(kspace).unbind(-2), strict=True):
+            total = _add_coil(total, _batched(self._sample_adjoint, data, 2), coil)
+        assert total is not None
+        return total
+
+    def normal(self, images: Tensor) -> Tensor:
+        """`adjoint(forward(images))`, by a faster way where there is one."""
+        images = self._checked_images(images)
+        total = None
+        for coil in self._each_coil(images):
+            seen = images if coil is None else images * coil
+            total = _add_coil(total, _batched(self._sample_normal, seen, len(self.image_shape)), coil)
+        assert total is not None
+        return total
+
+    def in_subspace(self, basis: Tensor) -> Self:
+        """This operator on coefficients x of the series `series[f] = Σ basis[f, r] x[r]`.
+
+        `basis` is `(frames, rank)`, real or complex. It is a constant, and replaces any earlier one.
+        """
+        if basis.ndim != 2 or basis.shape[0] != self.frames or basis.shape[1] == 0:
+            raise InputError(
+                f"The basis has shape {tuple(basis.shape)}, but the scan has {self.frames} frames and needs "
+                f"({self.frames}, rank). Use a dictionary with as many frames as the scan."
+            )
+        result = self._variant()
+        register_state(result, "_basis", as_floating(basis.detach()))
+        return result
+
+    def weighted(self, weights: Tensor) -> Self:
+        """The operator √W A, whose normal operator is Aᴴ W A. Its data are `kspace * weights.sqrt()`.
+
+        `weights` are constant, real, not negative, and broadcast to `(frames, 1, samples)`.
+        """
+        wanted = (self.kspace_shape[0], 1, self.samples)
+        if weights.ndim != 3 or any(n not in (1, m) for n, m in zip(weights.shape, wanted, strict=True)):
+            raise InputError(f"`weights` has shape {tuple(weights.shape)}; give {wanted}.")
+        if weights.is_complex() or (has_values(weights) and not (weights.isfinite() & (weights >= 0)).all()):
+            raise InputError("`weights` must be real, finite and not negative.")
+        weights = as_floating(weights.detach()).expand(wanted).contiguous()
+        result = self._variant()
+        result.weights = weights if self.weights is None else weights * self.weights
+        return result
+
+    def density_weights(self) -> Tensor | None:
+        """Weights `(frames, 1, samples)` that even out the sampling density; None if it is even already."""
+        return None
+
+    def _sample(self, images: Tensor) -> Tensor:
+        """`(batch, *image_shape)` to `(batch, frames, samples)`, without weights."""
+        raise NotImplementedError
+
+    def _sample_adjoint(self, kspace: Tensor) -> Tensor:
+        """The adjoint of `_sample`."""
+        raise NotImplementedError
+
+    def _sample_normal(self, images: Tensor) -> Tensor:
+        """`_sample`, the weights, then `_sample_adjoint`."""
+        kspace = self._sample(images)
+        if self.weights is not None:
+            kspace = kspace * in_precision_of(self.weights[:, 0], kspace)
+        return self._sample_adjoint(kspace)
+
+    def _derive_state(self) -> None:
+        """Work out again whatever follows from the buffers, after they were loaded."""
+
+    def _kernel(self, build: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        """`build(like)`, kept for as long as the precision and device stay the same."""
+        key = (like.dtype.to_real(), like.device)
+        if key not in self._kernels:
+            # A kernel first needed under inference mode must still serve a later backward pass.
+            with torch.inference_mode(False), torch.no_grad():
+                self._kernels = {key: build(like)}
+        return self._kernels[key]
+
+    def _variant(self) -> Self:
+        """A copy that shares every tensor, and can be given others without changing this one."""
+        result = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict | set) and name != "_kernels":
+                vars(result)[name] = value.copy()
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_kernels": {}}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._kernels = {}
+        self._derive_state()
+
+    def _each_coil(self, like: Tensor) -> Sequence[Tensor | None]:
+        """One map `(*batch, 1, *shape)` at a time, so that memory does not grow with the coils."""
+        if self.coil_maps is None:
+            return [None]
+        return in_precision_of(self.coil_maps, like).split(1, -len(self.shape) - 1)
+
+    def _weigh(self, kspace: Tensor) -> Tensor:
+        return kspace if self.weights is None else kspace * in_precision_of(self.weights, kspace).sqrt()
+
+    def _checked_images(self, images: Tensor) -> Tensor:
+        first = "frames" if self.basis is None else "rank"
+        return self._checked(images, self.image_shape, "image series", f"{first}, *shape")
+
+    def _checked(self, tensor: Tensor, wanted: tuple[int, ...], name: str, axes: str) -> Tensor:
+        if tuple(tensor.shape[-len(wanted) :]) != wanted or tensor.numel() == 0:
+            raise InputError(
+                f"The {name} has shape {tuple(tensor.shape)}, but the operator needs (*batch, {axes}) "
+                f"ending in {wanted}."
+                + (" Several coils need `coil_maps`." if self._lacks_maps(tensor, wanted) else "")
+            )
+        if self.coil_maps is not None:
+            ours, theirs = self.coil_maps.shape[: -len(self.shape) - 1], tensor.shape[: -len(wanted)]
+            if any(n != m and 1 not in (n, m) for n, m in zip(ours[::-1], theirs[::-1], strict=False)):
+                raise InputError(
+                    f"The {name} has batch shape {tuple(theirs)}, but `coil_maps` has {tuple(ours)}. "
+                    "Give one set of maps, or one for each slice."
+                )
+        return as_floating(tensor)
+
+    def _lacks_maps(self, tensor: Tensor, wanted: tuple[int, ...]) -> bool:
+        is_kspace = wanted == self.kspace_shape and tensor.ndim >= 3
+        return is_kspace and self.coil_maps is None and tensor.shape[-2] > 1
+
+    def _checked_maps(self, coil_maps: Tensor) -> Tensor:
+        maps = coil_maps if isinstance(coil_maps, Tensor) else torch.tensor(coil_maps)
+        dims = len(self.shape)
+        if maps.ndim <= dims or tuple(maps.shape[-dims:]) != self.shape or maps.numel() == 0:
+            raise InputError(
+                f"`coil_maps` has shape {tuple(maps.shape)}; give (*batch, coils, *shape) with the image "
+                f"shape {self.shape}."
+            )
+        if has_values(maps) and not maps.isfinite().all():
+            raise InputError("`coil_maps` holds NaN or infinite values. Set them to 0 outside the object.")
+        return as_floating(maps)
+
+    def extra_repr(self) -> str:
+        rank = "" if self.basis is None else f", rank={self.basis.shape[1]}"
+        return f"shape={self.shape}, frames={self.frames}, coils={self.coils}, samples={self.samples}{rank}"
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """`shape` as plain integers; it may be an array or a tensor."""
+    try:
+        sizes = tuple(operator.index(size) for size in shape)
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise InputError(
+            f"`shape` must be positive whole numbers of voxels, such as (256, 256); got {shape}."
+        )
+    return sizes
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether a check may look at the values: not on the meta device, nor while being compiled."""
+    return not (tensor.is_meta or torch.compiler.is_compiling())
+
+
+def _batched(function: Callable[[Tensor], Tensor], tensor: Tensor, axes: int) -> Tensor:
+    """`function`, which takes one batch axis, on a tensor with any number before its last `axes`."""
+    result = function(tensor.reshape(-1, *tensor.shape[-axes:]))
+    return result.reshape(*tensor.shape[:-axes], *result.shape[1:])
+
+
+def _add_coil(total: Tensor | None, images: Tensor, coil: Tensor | None) -> Tensor:
+    if coil is None:
+        return images
+    conjugate = coil.conj().resolve_conj()
+    return images * conjugate if total is None else torch.addcmul(total, images, conjugate)

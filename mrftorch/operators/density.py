@@ -1,0 +1,33 @@
+"""Density weights for any set of k-space points."""
+
+import torch
+from torch import Tensor
+
+from mrftorch.operators.gridding import to_grid, to_points
+
+_ITERATIONS = 6
+
+
+def density_weights(points: Tensor, visits: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The k-space area, in grid cells, that each acquisition of a point stands for.
+
+    This is the iteration of Pipe and Menon: divide the weights by their own smoothed sum until that is one.
+    The smoothing is Fejér's kernel, which is never negative, applied as a triangular window in the image.
+
+    Args:
+        points: `(samples, ndim)`, in cycles per voxel.
+        visits: `(samples,)`, how often each point is acquired.
+        shape: the image's size in voxels.
+    """
+    window = points.new_ones(())
+    for size in shape:
+        offset = torch.arange(size, dtype=points.dtype, device=points.device) - size // 2
+        window = window[..., None] * (1 - offset.abs() / ((size + 1) // 2)) / size
+    weights = torch.ones_like(points[:, 0])
+    for _ in range(_ITERATIONS):
+        image = to_grid(torch.complex(weights, torch.zeros_like(weights))[None, None], points[None], [*shape])
+        smoothed = to_points(image * window, points[None])[0, 0].real
+        # A point's own share is a lower bound, which rounding beside a very dense centre could break.
+        weights = weights / torch.maximum(smoothed, weights * window.sum())
+    # A lone point stands for its own cell, not for the whole width of the kernel.
+    return weights.clamp(max=1) / visits
