@@ -1,0 +1,222 @@
+"""The phase graph of `graph.py` compiled for the CPU, a block of atoms at a time, without gradients.
+
+The gradient's shift moves no data: the row that holds order 0 slides along `rising` and `falling`. A complex
+state takes two rows.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numba import njit
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mrftorch._threads import run_in_chunks
+from mrftorch.physics._lanes import BYTES, Lanes, decay, load, sine_and_haversine, store
+from mrftorch.physics.timeline import Timeline, Tissues
+
+_COLUMNS_AT_ONCE = 4
+_FRAMES_AT_ONCE = 64
+
+
+def simulate(
+    timeline: Timeline, tissues: Tissues, profile: Tensor, states: Tensor | None, weights: Tensor | None
+) -> Tensor:
+    """Signals (atoms, frames, 2) as real and imaginary parts, or their product with `weights`.
+
+    Args:
+        states: (atoms,) orders that each atom needs; None for a balanced sequence.
+        weights: Real (frames, columns) for a real timeline, else (2 frames, columns) with the rows for real
+            and imaginary parts in turn. The result is then (atoms, columns), and no signal is ever stored.
+    """
+    atoms, frames, dtype = len(tissues.r1), len(timeline.flip), tissues.r1.dtype
+    width, parts = BYTES // dtype.itemsize, 1 if timeline.real else 2
+    blocks = -(-atoms // width)
+    # A block runs as many orders as its slowest atom needs, so like atoms go together.
+    order = torch.arange(atoms) if states is None else states.argsort(stable=True)
+    padded = torch.cat([order, order[-1:].expand(blocks * width - atoms)]).view(blocks, width)
+    orders = torch.ones(blocks, dtype=torch.int64) if states is None else states[padded[:, -1]]
+    parameters = torch.stack([value[padded] for value in tissues], dim=1)
+    table = torch.stack(timeline[:6], dim=1)
+    prepared = torch.tensor([*timeline.prepared, frames])
+    columns = 2 * frames if weights is None else weights.shape[1]
+    matrix = table[:0] if weights is None else pad(weights, (0, -columns % _COLUMNS_AT_ONCE))
+    arrays = [
+        value.detach().contiguous().numpy()
+        for value in (table, prepared, timeline.effects, profile, parameters, orders, order, matrix)
+    ]
+    # NumPy asks the system for huge pages, which makes the first write several times faster.
+    result = np.empty((atoms, columns), dtype=arrays[0].dtype)
+
+    def work(first: int, last: int) -> None:
+        # Torch aligns its memory to cache lines.
+        space = torch.empty(4, max(parts * (frames + 1), _COLUMNS_AT_ONCE), width, dtype=dtype, device="cpu")
+        _blocks(first, last, *arrays, int(states is not None), parts, space.numpy(), result)
+
+    run_in_chunks(work, blocks, 4)
+    return torch.from_numpy(result if weights is not None else result.reshape(atoms, frames, 2))
+
+
+@njit(nogil=True, cache=True)
+def _blocks(
+    first: int,
+    last: int,
+    table: NDArray,
+    prepared: NDArray,
+    effects: NDArray,
+    profile: NDArray,
+    parameters: NDArray,
+    orders: NDArray,
+    order: NDArray,
+    weights: NDArray,
+    shift: int,
+    parts: int,
+    space: NDArray,
+    result: NDArray,
+) -> None:
+    frames, width = len(table), space.shape[2]
+    trace = space[3]
+    for block in range(first, last):
+        _clear(trace, parts * frames)
+        for scale in profile:
+            _play(
+                table,
+                prepared,
+                effects,
+                parameters[block],
+                scale,
+                len(profile),
+                orders[block],
+                shift,
+                parts,
+                space,
+            )
+        atoms = order[block * width : (block + 1) * width]
+        if len(weights):
+            _write_products(trace, weights, space[0], atoms, result)
+        else:
+            _write_signals(trace, parts, atoms, result)
+
+
+@njit(nogil=True, cache=True)
+def _play(
+    table: NDArray,
+    prepared: NDArray,
+    effects: NDArray,
+    parameters: NDArray,
+    scale: float,
+    positions: int,
+    states: int,
+    shift: int,
+    parts: int,
+    space: NDArray,
+) -> None:
+    """Add the signal of one position in the slice to `space[3]`."""
+    frames = len(table)
+    rising, falling, stored, trace = space[0], space[1], space[2], space[3]
+    r1, r2, b1 = load(parameters, 0), load(parameters, 1), load(parameters, 3) * scale
+    omega = load(parameters, 2) * (2 * math.pi)
+    _clear(rising, parts)
+    _clear(falling, parts * (1 + shift * frames))
+    _clear(stored, parts * states)
+    store(stored, 0, 1.0)
+
+    relaxed = decayed = echo = r1
+    last_gap = last_elapsed = last_te = -1.0
+    event = 0
+    for frame in range(frames):
+        flip, te, gap = table[frame, 0], table[frame, 1], table[frame, 2]
+        elapsed, turn, carry = table[frame, 3], table[frame, 4], table[frame, 5]
+        if gap != last_gap:
+            relaxed, last_gap = decay(r1 * gap), gap
+        if elapsed != last_elapsed:
+            decayed, last_elapsed = decay(r2 * elapsed), elapsed
+        if te != last_te:
+            echo, last_te = decay(r2 * te) * (1 / positions), te
+        e1, recovery, e2 = relaxed, 1.0 - relaxed, decayed * carry
+        while prepared[event] == frame:
+            waited = decay(r1 * effects[event, 2])
+            kept = effects[event, 0] * decay(r2 * effects[event, 1]) * waited
+            e1, recovery = e1 * kept, recovery * kept + (1.0 - waited)
+            event += 1
+        sine, haversine = sine_and_haversine(b1 * flip)
+        cosine = 1.0 - 2.0 * haversine
+
+        active = min(states, frame + 1, frames - frame)
+        up, down = parts * shift * (frames - frame), parts * shift * frame
+        if shift:
+            store(rising, up, load(falling, down))
+            if parts == 2:
+                store(rising, up + 1, 0.0 - load(falling, down + 1))
+        if parts == 2:
+            turn_sine, turn_haversine = sine_and_haversine(omega * elapsed + turn)
+            for row in range(0, 2 * active, 2):
+                _turn(rising, up + row, 1.0 - 2.0 * turn_haversine, 0.0 - turn_sine)
+                _turn(falling, down + row, 1.0 - 2.0 * turn_haversine, turn_sine)
+
+        # Relaxation and pulse in one pass. Its factors are real, so it treats both parts of a state alike.
+        lost, tipped = haversine * e2, sine * e1
+        raised, stays = 0.5 * sine * e2, cosine * e1
+        for row in range(parts * active):
+            f, g, z = load(rising, up + row), load(falling, down + row), load(stored, row)
+            change = tipped * z - lost * (f + g)
+            z = stays * z - raised * (f + g)
+            if row == 0:
+                change, z = change + sine * recovery, z + cosine * recovery
+            store(rising, up + row, e2 * f + change)
+            store(falling, down + row, e2 * g + change)
+            store(stored, row, z)
+
+        if parts == 1:
+            store(trace, frame, load(trace, frame) + echo * load(rising, up))
+        else:
+            sine, haversine = sine_and_haversine(omega * te)
+            x, y, cosine = echo * load(rising, up), echo * load(rising, up + 1), 1.0 - 2.0 * haversine
+            store(trace, 2 * frame, load(trace, 2 * frame) + cosine * x + sine * y)
+            store(trace, 2 * frame + 1, load(trace, 2 * frame + 1) + cosine * y - sine * x)
+
+
+@njit(inline="always")
+def _turn(state: NDArray, row: int, cosine: Lanes, sine: Lanes) -> None:
+    x, y = load(state, row), load(state, row + 1)
+    store(state, row, cosine * x - sine * y)
+    store(state, row + 1, cosine * y + sine * x)
+
+
+@njit(inline="always")
+def _clear(state: NDArray, rows: int) -> None:
+    for row in range(rows):
+        store(state, row, 0.0)
+
+
+@njit(nogil=True, cache=True)
+def _write_signals(trace: NDArray, parts: int, atoms: NDArray, result: NDArray) -> None:
+    frames = result.shape[1] // 2
+    for start in range(0, frames, _FRAMES_AT_ONCE):
+        count = min(_FRAMES_AT_ONCE, frames - start)
+        tile = trace[parts * start :]
+        for lane, atom in enumerate(atoms):
+            signal = result[atom, 2 * start :]
+            if parts == 1:
+                for frame in range(count):
+                    signal[2 * frame], signal[2 * frame + 1] = tile[frame, lane], 0
+            else:
+                for row in range(2 * count):
+                    signal[row] = tile[row, lane]
+
+
+@njit(nogil=True, cache=True)
+def _write_products(trace: NDArray, weights: NDArray, sums: NDArray, atoms: NDArray, result: NDArray) -> None:
+    for column in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
+        a = b = c = d = load(trace, 0) * 0.0
+        for row in range(len(weights)):
+            signal = load(trace, row)
+            a, b = a + signal * weights[row, column], b + signal * weights[row, column + 1]
+            c, d = c + signal * weights[row, column + 2], d + signal * weights[row, column + 3]
+        for offset, total in enumerate((a, b, c, d)):
+            store(sums, offset, total)
+        for lane, atom in enumerate(atoms):
+            for offset in range(min(_COLUMNS_AT_ONCE, result.shape[1] - column)):
+                result[atom, column + offset] = sums[offset, lane]
