@@ -126,6 +126,15 @@ class LinearOperator(nn.Module):
         result.weights = weights if self.weights is None else weights * self.weights
         return result
 
+    def with_coil_maps(self, coil_maps: Tensor | None) -> Self:
+        """The same sampling with other coil maps, or none."""
+        result = self._variant()
+        del result._coil_maps
+        register_state(result, "_coil_maps", None if coil_maps is None else self._checked_maps(coil_maps))
+        # Kernels describe one coil, so they hold for any maps.
+        result._kernels = self._kernels
+        return result
+
     def density_weights(self) -> Tensor | None:
         """Weights `(frames, 1, samples)` that even out the sampling density; None if it is even already."""
         return None
@@ -150,7 +159,7 @@ class LinearOperator(nn.Module):
 
     def _kernel(self, build: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
         """`build(like)`, kept for as long as the precision and device stay the same."""
-        key = (like.dtype.to_real(), like.device)
+        key = (like.real.dtype, like.device)
         if key not in self._kernels:
             # A kernel first needed under inference mode must still serve a later backward pass.
             with torch.inference_mode(False), torch.no_grad():

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mrftorch.operators.gridding import to_grid, to_points
 
-_ITERATIONS = 6
+_ITERATIONS = 4
 
 
 def density_weights(points: Tensor, visits: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -19,15 +19,15 @@ def density_weights(points: Tensor, visits: Tensor, shape: tuple[int, ...]) -> T
         visits: `(samples,)`, how often each point is acquired.
         shape: the image's size in voxels.
     """
+    doubled = [2 * size for size in shape]
     window = points.new_ones(())
     for size in shape:
-        offset = torch.arange(size, dtype=points.dtype, device=points.device) - size // 2
-        window = window[..., None] * (1 - offset.abs() / ((size + 1) // 2)) / size
+        offset = torch.arange(-size, size, dtype=points.dtype, device=points.device)
+        window = window[..., None] * (1 - offset.abs() / size) / size
     weights = torch.ones_like(points[:, 0])
     for _ in range(_ITERATIONS):
-        image = to_grid(torch.complex(weights, torch.zeros_like(weights))[None, None], points[None], [*shape])
-        smoothed = to_points(image * window, points[None])[0, 0].real
+        image = to_grid(torch.complex(weights, torch.zeros_like(weights))[None, None], points[None], doubled)
+        smoothed = to_points(image.mul_(window), points[None])[0, 0].real
         # A point's own share is a lower bound, which rounding beside a very dense centre could break.
-        weights = weights / torch.maximum(smoothed, weights * window.sum())
-    # A lone point stands for its own cell, not for the whole width of the kernel.
-    return weights.clamp(max=1) / visits
+        weights = weights / torch.maximum(smoothed, weights)
+    return weights / visits

@@ -114,7 +114,7 @@ class EPI(LinearOperator):
             weights = in_precision_of(self.weights.reshape(*self.rows.shape, -1)[..., 0], like)
         if self.basis is not None:
             return torch.fft.ifftshift(self._readouts.gram(in_precision_of(self.basis, like), weights), 0)
-        visits = torch.zeros(self.frames, self.shape[0], dtype=like.dtype.to_real(), device=like.device)
+        visits = torch.zeros(self.frames, self.shape[0], dtype=like.real.dtype, device=like.device)
         weights = visits.new_ones(self.rows.shape) if weights is None else weights
         return torch.fft.ifftshift(visits.scatter_add(1, self.rows.to(like.device), weights), 1)[..., None]
 

@@ -66,7 +66,9 @@ class NUFFT(LinearOperator):
         self._readouts = Readouts(self._interleaf[:, None], len(distinct))
 
     def _sample(self, images: Tensor) -> Tensor:
-        images = images.to(images.dtype.to_complex()) / math.sqrt(math.prod(self.shape))
+        images = images.to(torch.promote_types(images.dtype, torch.complex64)) / math.sqrt(
+            math.prod(self.shape)
+        )
         if self.basis is None:
             return to_points(images.transpose(0, 1), in_precision_of(self.trajectory, images)).transpose(0, 1)
         values = to_points(images.flatten(0, 1)[None], self._points(images)[None])
@@ -74,7 +76,7 @@ class NUFFT(LinearOperator):
         return self._readouts.expand(in_precision_of(self.basis, images), values)
 
     def _sample_adjoint(self, kspace: Tensor) -> Tensor:
-        kspace = kspace.to(kspace.dtype.to_complex())
+        kspace = kspace.to(torch.promote_types(kspace.dtype, torch.complex64))
         if self.basis is None:
             trajectory = in_precision_of(self.trajectory, kspace)
             images = to_grid(kspace.transpose(0, 1), trajectory, [*self.shape]).transpose(0, 1)

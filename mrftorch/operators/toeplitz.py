@@ -85,9 +85,9 @@ def _spectra(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _ramps(images: Tensor) -> list[Tensor]:
     """The phase ramps that shift the spectrum by half a step, for every shift but none."""
-    ramps = [torch.ones((), dtype=images.dtype.to_complex(), device=images.device)]
+    ramps = [torch.ones((), dtype=torch.promote_types(images.dtype, torch.complex64), device=images.device)]
     for size in images.shape[2:]:
-        phase = torch.arange(size, dtype=images.dtype.to_real(), device=images.device) * (-math.pi / size)
+        phase = torch.arange(size, dtype=images.real.dtype, device=images.device) * (-math.pi / size)
         along = torch.polar(torch.ones_like(phase), phase)
         ramps = [shifted for ramp in ramps for shifted in (ramp[..., None], ramp[..., None] * along)]
     return ramps[1:]
