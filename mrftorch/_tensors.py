@@ -3,11 +3,27 @@
 import torch
 from torch import Tensor, nn
 
+from mrftorch.errors import InputError
+
+
+def real_type(tensor: Tensor) -> torch.dtype:
+    """`tensor.dtype.to_real()`, in a form that `torch.compile` can trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(tensor.dtype, tensor.dtype)
+
+
+def complex_type(tensor: Tensor) -> torch.dtype:
+    return torch.promote_types(tensor.dtype, torch.complex64)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether a check may look at the values: not on the meta device, nor while being compiled."""
+    return not (tensor.is_meta or torch.compiler.is_compiling())
+
 
 def in_precision_of(tensor: Tensor, reference: Tensor) -> Tensor:
     """`tensor` on the device and in the precision of `reference`; real stays real, complex stays complex."""
-    real = reference.dtype.to_real()
-    return tensor.to(reference.device, real.to_complex() if tensor.is_complex() else real)
+    real = real_type(reference)
+    return tensor.to(reference.device, complex_type(reference) if tensor.is_complex() else real)
 
 
 def as_floating(tensor: Tensor) -> Tensor:
@@ -37,3 +53,19 @@ def read_state(state: Tensor) -> Tensor:
     if isinstance(state, nn.Parameter):
         return state
     return torch.view_as_complex(state) if state.shape[-1] == 2 else state.squeeze(-1)
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    """Refuse NaN and infinity. Tensors without values, on `meta` or being compiled, pass."""
+    if not has_values(tensor):
+        return
+    # A sum is one quick pass, and is finite whenever the values are, unless it overflows.
+    if not tensor.detach().sum().isfinite() and (count := int((~tensor.isfinite()).sum())):
+        raise InputError(f"{name} holds {count} NaN or infinite values; remove them or set them to zero.")
+
+
+def times(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """`vectors @ matrix` in the precision of `vectors`, where either may be real or complex."""
+    matrix = in_precision_of(matrix, vectors)
+    kind = torch.promote_types(vectors.dtype, matrix.dtype)
+    return vectors.to(kind) @ matrix.to(kind)

@@ -1,0 +1,1 @@
+"""Parameter grids, their atoms, and the subspace that holds them."""

@@ -1,0 +1,176 @@
+"""A Numba type of 16 numbers that are worked on at once.
+
+LLVM maps it to whatever vector registers the processor has. The arithmetic operators work on it,
+and a plain number on either side stands for 16 copies of itself.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, lower_builtin, register_model, type_callable
+
+LANES = 16
+_INT32 = ir.IntType(32)
+FUSE = ("contract",)
+
+
+class Lanes(types.Type):
+    def __init__(self, number: Any, count: int = LANES) -> None:
+        self.number, self.count = number, count
+        super().__init__(f"Lanes({number}, {count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(
+            manager, lanes, ir.VectorType(manager.lookup(lanes.number).get_value_type(), lanes.count)
+        )
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    if isinstance(given, Lanes):
+        return value
+    number = context.cast(builder, value, given, lanes.number)
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, number, _INT32(0)), [0] * lanes.count)
+
+
+def _as_vectors(context: Any, builder: Any, values: Any, kinds: Any, lanes: Lanes) -> list[Any]:
+    return [_as_vector(context, builder, *operand, lanes) for operand in zip(values, kinds, strict=True)]
+
+
+def memory_access(lanes_of: Callable[[Any], Lanes]) -> tuple[Any, Any]:
+    """`load(array, row)` and `store(array, row, value)`, for contiguous arrays seen as rows of lanes."""
+
+    def address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+        pointer = context.get_value_type(lanes_of(kind.dtype)).as_pointer()
+        data = context.make_array(kind)(context, builder, array).data
+        return builder.gep(builder.bitcast(data, pointer), [row])
+
+    @intrinsic
+    def load(_: Any, array: Any, row: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(address(context, builder, array, *values), align=4)
+
+        return lanes_of(array.dtype)(array, types.intp), generate
+
+    @intrinsic
+    def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            vector = _as_vector(context, builder, values[2], value, lanes_of(array.dtype))
+            builder.store(vector, address(context, builder, array, *values[:2]), align=4)
+
+        return types.void(array, types.intp, value), generate
+
+    return load, store
+
+
+load, store = memory_access(Lanes)
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """Lanes of zero in the precision of `array`."""
+    lanes = Lanes(array.dtype)
+    return lanes(array), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+def _lanewise(emit: Callable[..., Any], result: Any = None) -> Any:
+    """An intrinsic of two operands, of which one may be a plain number."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, *_as_vectors(context, builder, values, signature.args, lanes))
+
+        return (result or lanes)(left, right), generate
+
+    return apply
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _bits_at_most(builder: Any, left: Any, right: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("<=", left, right), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+# A mask whose bit i says whether lane i of the first operand is at most that of the second.
+at_most = _lanewise(_bits_at_most, types.int64)
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def typer(_: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+
+    @lower_builtin(symbol, Lanes, Lanes)
+    @lower_builtin(symbol, Lanes, types.Number)
+    @lower_builtin(symbol, types.Number, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = _as_vectors(context, builder, values, signature.args, signature.return_type)
+        return getattr(builder, instruction)(*operands, flags=FUSE)
+
+
+for _symbol in (operator.add, operator.iadd):
+    _define(_symbol, "fadd")
+for _symbol in (operator.sub, operator.isub):
+    _define(_symbol, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def call_llvm(builder: Any, name: str, vector: Any) -> Any:
+    """Apply LLVM's function `name`, such as "sqrt", to each lane."""
+    bits = 64 if isinstance(vector.type.element, ir.DoubleType) else 32
+    kind, full_name = ir.FunctionType(vector.type, [vector.type]), f"llvm.{name}.v{vector.type.count}f{bits}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [vector])
+
+
+@intrinsic
+def absolute(_: Any, lanes: Any) -> Any:
+    return lanes(lanes), lambda context, builder, signature, values: call_llvm(builder, "fabs", *values)
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    return lanes(lanes), lambda context, builder, signature, values: call_llvm(builder, "sqrt", *values)
+
+
+@intrinsic
+def smallest(_: Any, lanes: Any) -> Any:
+    """The least of the 16 numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        for step in (8, 4, 2, 1):
+            vector = _smaller(builder, vector, _shuffle(builder, vector, [i ^ step for i in range(LANES)]))
+        return builder.extract_element(vector, _INT32(0))
+
+    return lanes.number(lanes), generate
+
+
+@intrinsic
+def first_lane(_: Any, mask: Any) -> Any:
+    """The lowest bit that is set in a mask."""
+    return mask(mask), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def lane_count(_: Any, mask: Any) -> Any:
+    """The number of bits that are set in a mask."""
+    return mask(mask), lambda context, builder, signature, values: builder.ctpop(values[0])

@@ -1,0 +1,66 @@
+"""A dictionary, with or without its cover tree, in one versioned .npz file that holds no pickle.
+
+Version 1: `header` (JSON text: format, version, parameters, metric), `atoms`, `values` (parameters × atoms),
+and where present `basis`, `level` and `parent`. The tree's points are the unit atoms, so they are not stored.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mrftorch._atomic import atomic_path
+from mrftorch.dictionary.dictionary import Dictionary, Model
+from mrftorch.errors import InputError
+from mrftorch.recon.atom_search import check_search, search_points
+from mrftorch.search.cover_tree import CoverTree
+
+FORMAT, VERSION = "mrftorch-dictionary", 1
+
+
+def save_dictionary(
+    path: str | os.PathLike[str], dictionary: Dictionary, tree: CoverTree | None = None
+) -> None:
+    """Write `dictionary` and, if given, the `tree` of a projection on it. The signal model is not stored."""
+    tensors = {"atoms": dictionary.atoms, "values": torch.stack(list(dictionary.values.values()))}
+    if dictionary.basis is not None:
+        tensors["basis"] = dictionary.basis
+    if tree is not None:
+        check_search(tree, search_points(dictionary)[1], tree.metric)
+        tensors |= {"level": tree.level, "parent": tree.parent}
+    metric = None if tree is None else tree.metric
+    header = json.dumps(
+        {"format": FORMAT, "version": VERSION, "parameters": dictionary.names, "metric": metric}
+    )
+    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=header, **arrays)
+
+
+def load_dictionary(
+    path: str | os.PathLike[str], *, model: Model | None = None
+) -> tuple[Dictionary, CoverTree | None]:
+    """Read what `save_dictionary` wrote. Give the `model` that made the atoms if they are to be refined."""
+    try:
+        with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            header = json.loads(str(arrays["header"]))
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] > VERSION:
+                raise InputError(f"it has format version {header['version']}, which needs a newer mrftorch")
+            stored = {name: torch.from_numpy(arrays[name]) for name in arrays.files if name != "header"}
+        values = dict(zip(header["parameters"], stored["values"], strict=True))
+        dictionary = Dictionary(stored["atoms"], values, basis=stored.get("basis"), model=model)
+        if header["metric"] is None:
+            return dictionary, None
+        points = search_points(dictionary)[1]
+        return dictionary, CoverTree._restore(points, header["metric"], stored["level"], stored["parent"])
+    except (InputError, FileNotFoundError, PermissionError) as error:
+        raise InputError(f"Cannot read the dictionary {path}: {error}.") from error
+    except Exception as error:  # Damage can surface as almost any error of zipfile, NumPy or JSON.
+        raise InputError(
+            f"{path} is damaged or is no mrftorch dictionary ({error!r}); save it again."
+        ) from error

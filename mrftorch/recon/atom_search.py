@@ -1,0 +1,138 @@
+"""Finds each voxel's atom: among all atoms, or among those that share the voxel's value of one parameter."""
+
+import torch
+from torch import Tensor, nn
+
+from mrftorch._tensors import require_finite
+from mrftorch.dictionary.dictionary import Dictionary
+from mrftorch.dictionary.subspace import real_if_possible, unit_vectors
+from mrftorch.errors import InputError
+from mrftorch.search.base import Search
+from mrftorch.search.cover_tree import CoverTree
+from mrftorch.search.exhaustive import ExhaustiveSearch
+
+_SEARCHES = {"cover_tree": CoverTree, "exhaustive": ExhaustiveSearch}
+_METRICS = {"complex": "phase_invariant", "real": "euclidean"}
+_MOST_HELD_VALUES = 1024
+
+
+def search_points(dictionary: Dictionary) -> tuple[Tensor, Tensor]:
+    """The indices of the atoms that have a direction, and their unit vectors. Zero atoms never match."""
+    atoms = real_if_possible(dictionary.atoms.detach())
+    norms = torch.linalg.vector_norm(atoms, dim=1)
+    members = (norms > 1e-12 * norms.max()).nonzero().squeeze(1)
+    if not len(members):
+        raise InputError(
+            "Every atom of the dictionary is zero; check the flip angles and the parameter grid."
+        )
+    points = atoms.new_empty(len(members), atoms.shape[1])
+    for some, out in zip(members.split(4096), points.split(4096), strict=True):
+        out.copy_(unit_vectors(atoms[some]))
+    return members, points
+
+
+def build_search(dictionary: Dictionary, density: str = "complex", exhaustive: bool = False) -> Search:
+    """The search that `ConeProjection` would build, for storing or sharing."""
+    return (ExhaustiveSearch if exhaustive else CoverTree)(
+        search_points(dictionary)[1], metric=_metric(density)
+    )
+
+
+class AtomSearch(nn.Module):
+    """One search for each value of the held parameter, or a single one if none is held."""
+
+    members: Tensor
+    position: Tensor
+    group: Tensor
+    held_values: Tensor
+
+    def __init__(self, dictionary: Dictionary, density: str, search: str | Search, hold: str | None) -> None:
+        super().__init__()
+        if hold is not None and hold not in dictionary.names:
+            raise InputError(
+                f"Cannot hold {hold!r}: the dictionary has only {dictionary.names}. Add it to the grid."
+            )
+        if not isinstance(search, Search) and search not in _SEARCHES:
+            raise InputError(
+                f"search is {search!r}; choose one of {tuple(_SEARCHES)}, or give a stored tree."
+            )
+        self.hold, metric = hold, _metric(density)
+        members, points = search_points(dictionary)
+        held = dictionary.values[hold].detach()[members] if hold else points.real.new_zeros(len(points))
+        held_values, group, counts = held.unique(return_inverse=True, return_counts=True)
+        if len(counts) > _MOST_HELD_VALUES:
+            raise InputError(f"Cannot hold {hold!r}: it has {len(counts)} distinct values. Put it on a grid.")
+
+        self.sizes = counts.tolist()
+        order = group.argsort(stable=True)
+        if isinstance(search, Search) and not hold:
+            self.searches = nn.ModuleList([check_search(search, points, metric)])
+        else:
+            kind = type(search) if isinstance(search, Search) else _SEARCHES[search]
+            self.searches = nn.ModuleList(
+                kind(points[some], metric=metric) for some in order.split(self.sizes)
+            )
+        self.is_identity = len(members) == len(dictionary) and not hold
+
+        # Atom `members[k]` is point `position[atom]` of search `group[atom]`; zero atoms are in no group.
+        members, within = members[order], torch.cat([torch.arange(size) for size in self.sizes]).to(members)
+        nowhere = members.new_full((len(dictionary),), -1)
+        self.register_buffer("members", members, persistent=False)
+        self.register_buffer("position", nowhere.index_put((members,), within), persistent=False)
+        self.register_buffer("group", nowhere.index_put((members,), group[order]), persistent=False)
+        self.register_buffer("held_values", held_values, persistent=False)
+
+    def forward(
+        self, signals: Tensor, epsilon: float, stop: str, start: Tensor | None, held: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The atom for each of `signals`, `(voxels, rank)`, and the number of distances computed."""
+        if (held is None) != (self.hold is None):
+            raise InputError(
+                "A held parameter needs both: hold='b1' on the projection, and its map as `held`."
+            )
+        if held is None:
+            return self._in_group(0, signals, epsilon, stop, start)
+
+        index = torch.zeros(len(signals), dtype=torch.int64, device=signals.device)
+        distances = index.new_zeros(())
+        if not signals.is_meta:
+            require_finite(held, f"The {self.hold} map")
+            group = torch.bucketize(
+                held.to(self.held_values), (self.held_values[1:] + self.held_values[:-1]) / 2
+            )
+            for number in group.unique().tolist():
+                voxels = (group == number).nonzero().squeeze(1)
+                their_start = None if start is None else start[voxels]
+                index[voxels], spent = self._in_group(number, signals[voxels], epsilon, stop, their_start)
+                distances = distances + spent
+        return index, distances
+
+    def _in_group(
+        self, number: int, signals: Tensor, epsilon: float, stop: str, start: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        search = self.searches[number]
+        assert isinstance(search, Search)
+        if start is not None and not self.is_identity:
+            start = torch.where((start >= 0) & (self.group[start] == number), self.position[start], -1)
+        if not (search.is_complex or search.part_length):
+            signals = signals.real  # Real atoms with a real density cannot fit an imaginary part.
+        index, _, evaluations = search.find(signals, epsilon, start, stop, normalize=True)
+        if not self.is_identity:
+            index = self.members.split(self.sizes)[number][index]
+        return index, evaluations.sum()
+
+
+def _metric(density: str) -> str:
+    if density not in _METRICS:
+        raise InputError(f"density is {density!r}; choose one of {tuple(_METRICS)}.")
+    return _METRICS[density]
+
+
+def check_search(search: Search, points: Tensor, metric: str) -> Search:
+    if search.metric != metric:
+        raise InputError(f"The given search has the {search.metric} metric, but this density needs {metric}.")
+    if search.points.shape != points.shape or (search.points.to(points.device) - points).abs().max() > 1e-5:
+        raise InputError(
+            "The given search was built on another dictionary; leave `search` out to build a new one."
+        )
+    return search.to(points.device)

@@ -1,0 +1,96 @@
+"""The least-squares term ‖W^½ (A x − y)‖², reduced to what the iterations need: Aᴴ W y and Aᴴ W A."""
+
+import torch
+from torch import Tensor
+
+from mrftorch._tensors import as_floating, in_precision_of, require_finite
+from mrftorch.dictionary.dictionary import Dictionary
+from mrftorch.errors import InputError
+from mrftorch.operators.base import LinearOperator
+
+_POWER_ITERATIONS = 8
+
+
+class DataTerm:
+    """The data term in the dictionary's subspace.
+
+    An operator that is in that subspace already, or has weights already, is used as it is, so its kernels
+    serve many calls. With `real`, only real images are considered.
+    """
+
+    def __init__(
+        self, kspace: Tensor, operator: LinearOperator, dictionary: Dictionary, precondition: bool, real: bool
+    ) -> None:
+        kspace = as_floating(torch.as_tensor(kspace))
+        if operator.frames != dictionary.frames:
+            raise InputError(
+                f"The scan has {operator.frames} frames, but the dictionary has {dictionary.frames}. "
+                "Use the schedule that the scan was acquired with."
+            )
+        if tuple(kspace.shape[-3:]) != operator.kspace_shape:
+            raise InputError(
+                f"The k-space has shape {tuple(kspace.shape)}, but the operator gives (*batch, frames, "
+                "coils, "
+                f"samples) ending in {operator.kspace_shape}. Several coils need coil_maps."
+            )
+        require_finite(kspace, "The k-space")
+        if precondition and operator.weights is None and (weights := operator.density_weights()) is not None:
+            operator = operator.weighted(weights)
+        if operator.weights is not None:
+            kspace = kspace * in_precision_of(operator.weights, kspace).sqrt()
+
+        self.operator, self.real = _in_subspace(operator, dictionary.basis), real
+        backprojection = self.operator.adjoint(kspace)
+        self.backprojection = backprojection.real.contiguous() if real else backprojection
+        self.frame_axis = backprojection.ndim - len(operator.shape) - 1
+        self.energy = inner(kspace, kspace)
+
+    def normal(self, images: Tensor) -> Tensor:
+        result = self.operator.normal(images)
+        return result.real if self.real else result
+
+    def descent(self, images: Tensor) -> Tensor:
+        """Aᴴ W (y − A x): minus half the gradient."""
+        return self.backprojection - self.normal(images)
+
+    def residual(self, images: Tensor, descent: Tensor) -> Tensor:
+        """‖W^½ (A x − y)‖ / ‖W^½ y‖ without a pass through k-space. Single precision resolves about 3e-4."""
+        squared = self.energy - inner(images, self.backprojection) - inner(images, descent)
+        return (squared.clamp(min=0) / self.energy.clamp(min=1e-300)).sqrt()
+
+    def line_step(self) -> Tensor:
+        """The step that fits the data best along the back-projection."""
+        image = self.backprojection.detach()
+        with torch.no_grad():
+            return inner(image, image) / inner(image, self.normal(image)).clamp(min=1e-300)
+
+    @torch.no_grad()
+    def largest_eigenvalue(self) -> Tensor:
+        """‖Aᴴ W A‖ by power iteration, from a start that does not depend on the data."""
+        like = self.backprojection
+        noise = torch.randn(self.operator.image_shape, generator=torch.Generator().manual_seed(0))
+        image = noise.to(like.device, like.dtype)
+        for _ in range(_POWER_ITERATIONS):
+            image = self.normal(image / torch.linalg.vector_norm(image).clamp(min=1e-30))
+        return inner(image, image).sqrt()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re⟨a, b⟩ in double precision, without gradient."""
+    a, b = a.detach(), b.detach()
+    if a.is_complex() and b.is_complex():
+        a, b = torch.view_as_real(a.resolve_conj()), torch.view_as_real(b.resolve_conj())
+    products = a.real * b.real
+    return products.reshape(-1, products.shape[-2] * products.shape[-1]).sum(1).double().sum()
+
+
+def _in_subspace(operator: LinearOperator, basis: Tensor | None) -> LinearOperator:
+    if operator.basis is None:
+        return operator if basis is None else operator.in_subspace(basis)
+    if (
+        basis is None
+        or basis.shape != operator.basis.shape
+        or (not basis.is_meta and (operator.basis.to(basis.device) - basis).abs().max() > 1e-5)
+    ):
+        raise InputError("The operator is in another subspace than the dictionary; give it at full length.")
+    return operator

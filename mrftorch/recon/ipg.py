@@ -1,0 +1,211 @@
+"""Iterative projected gradient."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from mrftorch.errors import DivergenceError, InputError
+from mrftorch.operators.base import LinearOperator
+from mrftorch.recon.data_term import DataTerm, inner
+from mrftorch.recon.projection import ConeProjection
+from mrftorch.recon.result import Reconstruction
+
+_STEP_RULES = ("auto", "ratio", "backtracking", "lipschitz")
+_SHRINK = 0.7
+
+
+class Progress(NamedTuple):
+    """The state after an iteration, counted from 1. `distances` and `seconds` are running totals."""
+
+    iteration: int
+    residual: float
+    distances: int
+    seconds: float
+    estimate: Reconstruction
+
+
+class _Point(NamedTuple):
+    images: Tensor
+    descent: Tensor
+
+
+class IPG(nn.Module):
+    """x ← project(prior(x + μ Aᴴ W (y − A x))), from x = 0, with each search starting at the last answer.
+
+    Args:
+        project: the cone projection.
+        iterations: the most iterations.
+        step: μ. "ratio" is the paper's n/m. "backtracking" starts there and shrinks when the fit gets worse.
+            "lipschitz" is 1/‖Aᴴ W A‖. "auto" backtracks for evenly sampled single-coil scans, and is
+            "lipschitz" otherwise. A number or a tensor, with one value or one an iteration, is used as it is.
+        tolerance: stop once an iteration changes x by no more than this fraction; 0 never stops early.
+        momentum: whether to extrapolate as Nesterov does. By default, with the "lipschitz" step.
+        precondition: whether to use the operator's density weights as W.
+        prior: called as `prior(x, spatial_dims)` on `(*batch, rank, *spatial)`.
+        refine: moves the last estimate off the grid.
+        refine_iterations: further iterations, each with `refine` after the projection.
+        checkpoint: recompute each iteration in the backward pass, and do not keep its activations.
+    """
+
+    def __init__(
+        self,
+        project: ConeProjection,
+        iterations: int = 30,
+        *,
+        step: str | float | Tensor = "auto",
+        tolerance: float = 1e-5,
+        momentum: bool | None = None,
+        precondition: bool = True,
+        prior: Callable[[Tensor, int], Tensor] | None = None,
+        refine: Callable[[Reconstruction], Reconstruction] | None = None,
+        refine_iterations: int = 0,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        if iterations < 1 or refine_iterations < 0 or not tolerance >= 0:
+            raise InputError(
+                f"iterations must be at least 1, and refine_iterations and tolerance at least 0; they are "
+                f"{iterations}, {refine_iterations} and {tolerance}."
+            )
+        self.project, self.prior, self.refine = project, prior, refine
+        self.iterations, self.refine_iterations = iterations, refine_iterations
+        self.tolerance, self.momentum, self.precondition = tolerance, momentum, precondition
+        self.checkpoint = checkpoint
+        _check_step(step, iterations)
+        self.step: str | float | Tensor
+        if isinstance(step, Tensor) and not isinstance(step, nn.Parameter):
+            self.register_buffer("step", step)
+        else:
+            self.step = step
+
+    def forward(
+        self,
+        kspace: Tensor,
+        operator: LinearOperator,
+        *,
+        mask: Tensor | None = None,
+        held: Tensor | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> Reconstruction:
+        """Reconstruct `kspace`, `(*batch, frames, coils, samples)`. A batch shares its step and its stop.
+
+        `mask` and `held` go to the projection. `callback` is told of each iteration; its own time is not
+        counted in `seconds`. Raises `DivergenceError` if the iterations move away from the data.
+        """
+        data = DataTerm(kspace, operator, self.project.dictionary, self.precondition, self.project.is_real)
+        step, rule = self._first_step(data)
+        momentum = rule == "lipschitz" if self.momentum is None else self.momentum
+        iterate = partial(self._iterate, data, mask, held)
+        if self.checkpoint and torch.is_grad_enabled():
+            iterate = partial(checkpoint, iterate, use_reentrant=False)
+
+        point = last = _Point(torch.zeros_like(data.backprojection), data.backprojection)
+        residuals: list[float] = []
+        start, distances, seconds = None, torch.zeros((), dtype=torch.int64, device=data.energy.device), 0.0
+        end, refining, done = self.iterations, False, 0
+        while done < end:
+            began = time.perf_counter()
+            origin = _extrapolate(point, last, (done - 1) / (done + 2)) if momentum and done > 1 else point
+            while True:
+                size = step[min(done, len(step) - 1)] if isinstance(step, Tensor) and step.ndim else step
+                estimate, descent = iterate(*origin, size, start, refining)
+                distances = distances + estimate.distances
+                new = _Point(estimate.coefficients, descent)
+                if rule != "backtracking" or not _overshoots(origin, new, float(size)):
+                    break
+                step = step * _SHRINK
+            last, point, start, done = point, new, estimate.index, done + 1
+
+            if not data.energy.is_meta:
+                residuals.append(float(data.residual(*point)))
+                if self.tolerance and _change(last.images, point.images) <= self.tolerance:
+                    end = done
+                _check_progress(residuals, done == end)
+            if done == end and self.refine is not None and not refining:
+                estimate, refining, end = self.refine(estimate), True, end + self.refine_iterations
+                if done < end:
+                    point = last = _Point(estimate.coefficients, data.descent(estimate.coefficients))
+            estimate = dataclasses.replace(estimate, distances=distances, iterations=done)
+            seconds += time.perf_counter() - began
+            if callback is not None:
+                callback(Progress(done, residuals[-1], int(distances), seconds, estimate))
+        return estimate
+
+    def _iterate(
+        self,
+        data: DataTerm,
+        mask: Tensor | None,
+        held: Tensor | None,
+        images: Tensor,
+        descent: Tensor,
+        step: float | Tensor,
+        start: Tensor | None,
+        refining: bool,
+    ) -> tuple[Reconstruction, Tensor]:
+        moved = (
+            images + step * descent if isinstance(step, Tensor) else torch.add(images, descent, alpha=step)
+        )
+        if self.prior is not None:
+            moved = self.prior(moved, len(data.operator.shape))
+        estimate = self.project.of_coefficients(moved, data.frame_axis, start, mask, held)
+        if refining and self.refine is not None:
+            estimate = self.refine(estimate)
+        return estimate, data.descent(estimate.coefficients)
+
+    def _first_step(self, data: DataTerm) -> tuple[float | Tensor, str]:
+        if not isinstance(self.step, str):
+            return self.step, "given"
+        rule, operator = self.step, data.operator
+        is_plain = operator.coil_maps is None and operator.weights is None
+        if rule == "auto":
+            rule = "backtracking" if is_plain else "lipschitz"
+        if data.energy.is_meta:
+            return 1.0, "given"
+        if rule == "lipschitz":
+            return 1 / max(float(data.largest_eigenvalue()), 1e-30), rule
+        return (operator.ratio if rule == "ratio" or is_plain else float(data.line_step())), rule
+
+
+def _check_step(step: str | float | Tensor, iterations: int) -> None:
+    if isinstance(step, Tensor):
+        if step.shape not in ((), (1,), (iterations,)):
+            raise InputError(f"step has shape {tuple(step.shape)}; give one value, or {iterations}.")
+    elif step not in _STEP_RULES and (isinstance(step, str) or not 0 < step < math.inf):
+        raise InputError(f"step is {step!r}; give a positive number or one of {_STEP_RULES}.")
+
+
+def _extrapolate(point: _Point, last: _Point, weight: float) -> _Point:
+    """The descent is affine in the images, so it follows them without another call of the operator."""
+    return _Point(*(now + weight * (now - before) for now, before in zip(point, last, strict=True)))
+
+
+def _overshoots(origin: _Point, new: _Point, step: float) -> bool:
+    """Whether the fit got worse, and by too long a step for the curvature along the move."""
+    move = new.images.detach() - origin.images.detach()
+    before, after = float(inner(move, origin.descent)), float(inner(move, new.descent))
+    return before + after < 0 and step * (before - after) > float(inner(move, move))
+
+
+def _change(before: Tensor, after: Tensor) -> float:
+    move = after.detach() - before.detach()
+    return math.sqrt(float(inner(move, move)) / max(float(inner(after, after)), 1e-300))
+
+
+def _check_progress(residuals: list[float], finished: bool) -> None:
+    """x = 0 has residual 1. A long step may overshoot and still converge, so one rise is no proof."""
+    now, best = residuals[-1], min(residuals)
+    rising = len(residuals) > 3 and residuals[-4:] == sorted(residuals[-4:])
+    lost = len(residuals) > 1 and (now > 1.001 or now > 2 * best + 0.02)
+    if not math.isfinite(now) or (rising and now > 1.001) or (finished and lost):
+        raise DivergenceError(
+            f"IPG diverged: the relative residual is {now:.3g} at iteration {len(residuals)}, "
+            f"and was {best:.3g} "
+            "at best. Use a smaller step, or the step 'backtracking'."
+        )

@@ -1,0 +1,42 @@
+"""What a projection or a solver returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mrftorch._tensors import complex_type, times
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """Parameter maps, and the image series that they imply.
+
+    Attributes:
+        maps: each dictionary parameter, and the proton density "pd", as `(*batch, *spatial)`. All are 0 in
+            a voxel that is empty or masked.
+        index: each voxel's atom, `(*batch, *spatial)`.
+        coefficients: the series in the dictionary's subspace, `(*batch, rank, *spatial)`.
+        unprojected: the coefficients as they were before the last projection.
+        frame_axis: the position of the rank axis, which is the number of batch axes.
+        basis: the subspace, `(frames, rank)`, or None.
+        distances: how many pairwise distances were computed in all.
+        iterations: how many projections were kept.
+        held: the parameter that was given as a map, if any.
+    """
+
+    maps: dict[str, Tensor]
+    index: Tensor
+    coefficients: Tensor
+    unprojected: Tensor
+    frame_axis: int
+    basis: Tensor | None
+    distances: Tensor
+    iterations: int = 1
+    held: str | None = None
+
+    def series(self) -> Tensor:
+        """The full-length complex images, `(*batch, frames, *spatial)`."""
+        series = self.coefficients
+        if self.basis is not None:
+            series = times(series.movedim(self.frame_axis, -1), self.basis.T).movedim(-1, self.frame_axis)
+        return series.to(complex_type(series))

@@ -1,0 +1,98 @@
+"""The two metrics, between single rows in compiled code and between tensors.
+
+A row is a vector as the kernels see it: its real parts, then its imaginary parts if it has any, each padded
+with zeros to a multiple of four. `half` is the padded length of one part under the phase-invariant metric,
+min over φ of ‖e^{iφ} a − b‖, and 0 under the Euclidean one, which needs no knowledge of the parts.
+
+Distances come from differences, never from inner products: in single precision, those cannot tell apart
+unit vectors that lie 1e-4 from each other.
+"""
+
+import math
+from typing import Any
+
+import torch
+from numba import njit
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+# Kernels that allocate nothing run without reference counting, which would cost more than a distance.
+inner_kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
+kernel = njit(nogil=True, cache=True, error_model="numpy")
+_summing_kernel = njit(cache=True, error_model="numpy", _nrt=False, fastmath={"reassoc", "contract"})
+
+_PAIR_NUMBERS = 1 << 22
+
+
+def padded(dim: int) -> int:
+    return -(-dim // 4) * 4
+
+
+def as_parts(vectors: Tensor) -> Tensor:
+    """`(n, dim)` as a real `(n, dim, 1 or 2)` view."""
+    return torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors.unsqueeze(-1)
+
+
+def as_rows(parts: Tensor) -> Tensor:
+    """`(n, dim, parts)` as contiguous rows."""
+    dim = parts.shape[1]
+    return torch.nn.functional.pad(parts.mT, (0, padded(dim) - dim)).flatten(1).contiguous()
+
+
+@_summing_kernel
+def alignment(query: Array, point: Array, half: int) -> tuple[float, float]:
+    """Cosine and sine of the phase of ⟨point, query⟩. The point has no more parts than the query."""
+    real = imaginary = query.dtype.type(0)
+    for i in range(len(point)):
+        real += query[i] * point[i]
+    if len(query) > half:
+        for i in range(half):
+            imaginary += query[half + i] * point[i]
+    if len(point) > half:
+        for i in range(half):
+            imaginary -= query[i] * point[half + i]
+    size = math.sqrt(float(real) ** 2 + float(imaginary) ** 2)
+    return (real / size, imaginary / size) if size > 0 else (1.0, 0.0)
+
+
+@_summing_kernel
+def distance(query: Array, point: Array, half: int) -> float:
+    number = query.dtype.type
+    total = number(0)
+    if half == 0:
+        for i in range(len(point)):
+            total += (query[i] - point[i]) ** 2
+        return math.sqrt(total)
+    cosine, sine = alignment(query, point, half)
+    for i in range(half):
+        real = point[i]
+        imaginary = point[half + i] if len(point) > half else number(0)
+        total += (query[i] - number(cosine) * real + number(sine) * imaginary) ** 2
+        if len(query) > half:
+            total += (query[half + i] - number(sine) * real - number(cosine) * imaginary) ** 2
+    return math.sqrt(total)
+
+
+def pair_distances(queries: Tensor, points: Tensor, query: Tensor, point: Tensor, half: int) -> Tensor:
+    """Distances between the rows `queries[query]` and `points[point]`, in bounded memory on any device."""
+    size = max(1, _PAIR_NUMBERS // queries.shape[1])
+    distances = []
+    for some_queries, some_points in zip(query.split(size), point.split(size), strict=True):
+        a, b = queries[some_queries], points[some_points]
+        if half:
+            a, b = _as_complex(a, half), _as_complex(b, half)
+            overlap = torch.linalg.vecdot(b, a)
+            b = b * torch.where(overlap == 0, 1, overlap.sgn()).unsqueeze(1)
+        distances.append(torch.linalg.vector_norm(a - b, dim=1))
+    return torch.cat(distances)
+
+
+def _as_complex(rows: Tensor, half: int) -> Tensor:
+    return torch.complex(rows[:, :half], rows[:, half:] if rows.shape[1] > half else torch.zeros_like(rows))
+
+
+def rounding_margin(rows: Tensor) -> float:
+    """Allowance for rounding in a squared distance from inner products, relative to the squared norms."""
+    return torch.finfo(rows.dtype).eps * (4 + math.sqrt(rows.shape[1]))

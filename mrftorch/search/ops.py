@@ -1,0 +1,35 @@
+"""The searches as torch operators: compiled on the CPU, plain torch elsewhere, and not differentiable.
+
+Queries are real `(n, dim, parts)` of any strides. With `normalize`, each is scaled to unit norm first, and a
+zero query gets no search: its distance is infinite and its index arbitrary.
+"""
+
+import torch
+from torch import Tensor
+
+from mrftorch.search import exhaustive_cpu, exhaustive_torch, tree_cpu, tree_torch
+from mrftorch.search.tiles import empty_results
+
+_ARGUMENTS = {
+    "tree_search": "Tensor start, Tensor rows, Tensor[] children, Tensor[] blocks, int root, int depth, "
+    "int half, float epsilon, bool level_rule",
+    "exhaustive_search": "Tensor rows, Tensor[] blocks, int half",
+}
+
+
+def _shapes_only(queries: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    return empty_results(queries)
+
+
+for _name, _compiled, _generic in (
+    ("tree_search", tree_cpu.search, tree_torch.search),
+    ("exhaustive_search", exhaustive_cpu.search, exhaustive_torch.search),
+):
+    _schema = f"(Tensor queries, {_ARGUMENTS[_name]}, bool normalize) -> (Tensor, Tensor, Tensor)"
+    torch.library.define(f"mrftorch::{_name}", _schema)
+    torch.library.impl(f"mrftorch::{_name}", "cpu", _compiled)
+    torch.library.impl(f"mrftorch::{_name}", "default", _generic)
+    torch.library.register_fake(f"mrftorch::{_name}", _shapes_only)
+
+tree_search = torch.ops.mrftorch.tree_search
+exhaustive_search = torch.ops.mrftorch.exhaustive_search

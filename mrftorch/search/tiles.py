@@ -1,0 +1,60 @@
+"""Reads queries of any strides into rows, a tile at a time, and runs a kernel over them on threads."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrftorch._lanes import LANES
+from mrftorch._threads import run_in_chunks
+from mrftorch.search.metric import Array, inner_kernel, kernel
+
+TILE = 64
+
+
+def empty_results(queries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Room for the index, distance and evaluations of each query."""
+    count = queries.shape[0]
+    index = queries.new_empty(count, dtype=torch.int64)
+    return index, queries.new_empty(count), torch.empty_like(index)
+
+
+def search_in_tiles(
+    search: Callable[..., None], queries: Tensor, *arguments: object
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Call `search(queries, *arguments, results, first, last)` until all queries have their results."""
+    results = empty_results(queries)
+    given = (queries.numpy(), *arguments, tuple(result.numpy() for result in results))
+    run_in_chunks(lambda first, last: search(*given, first, last), len(queries), TILE)
+    return results
+
+
+@kernel
+def aligned_lanes(count: int, like: Array) -> Array:
+    """Scratch of `(count, 16)` in which no row straddles a cache line."""
+    spare = np.zeros((count + 1) * LANES, like.dtype)
+    shift = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    return spare[shift : shift + count * LANES].reshape(count, LANES)
+
+
+@inner_kernel
+def read_tile(queries: Array, first: int, last: int, normalize: bool, tile: Array, norms: Array) -> None:
+    """Copy `queries[first:last]`, `(n, dim, parts)`, into the rows of `tile`, and fill in `norms`."""
+    _, dim, parts = queries.shape
+    count, length = last - first, -(-dim // 4) * 4
+    norms[:] = 0
+    for i in range(dim):
+        for part in range(parts):
+            for row in range(count):
+                value = queries[first + row, i, part]
+                tile[row, part * length + i] = value
+                norms[row] += float(value) ** 2
+    for row in range(count):
+        norms[row] = math.sqrt(norms[row])
+        if normalize and norms[row] > 0:
+            scale = 1 / norms[row]
+            for i in range(tile.shape[1]):
+                tile[row, i] *= scale
+            norms[row] = 1
