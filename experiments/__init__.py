@@ -1,0 +1,1 @@
+"""Reproductions, benchmarks and training; run them with `python -m experiments.NAME`."""

@@ -1,0 +1,81 @@
+"""How a benchmark measures and reports."""
+
+import gc
+import importlib.util
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import psutil
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method on one case. The first row of a case is the one that the others are compared with."""
+
+    case: str
+    method: str
+    seconds: float | None = None
+    megabytes: float | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Measurement(Generic[Result]):
+    result: Result
+    seconds: float
+    megabytes: float
+
+    def row(self, case: str, method: str, note: str = "") -> Row:
+        return Row(case, method, self.seconds, self.megabytes, note)
+
+
+def measure(work: Callable[[], Result], repeats: int = 5, budget: float = 2.0) -> Measurement[Result]:
+    """The best time of up to `repeats` calls, fewer once `budget` seconds are spent.
+
+    Memory is the rise of the resident size during the first call. Compile before measuring.
+    """
+    gc.collect()
+    process, finished = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not finished.wait(0.01):
+            sizes.append(process.memory_info().rss)
+
+    watcher, times = threading.Thread(target=watch, daemon=True), list[float]()
+    watcher.start()
+    while len(times) < repeats and sum(times) < budget:
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+        if not finished.is_set():
+            sizes.append(process.memory_info().rss)
+            finished.set()
+            watcher.join()
+    return Measurement(result, min(times), (max(sizes) - sizes[0]) / 1e6)
+
+
+def is_installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def skipped(case: str, method: str, package: str) -> Row:
+    return Row(case, method, note=f"skipped: {package} is not installed")
+
+
+def table(rows: list[Row]) -> str:
+    """A Markdown table, with each time also as a multiple of its case's first."""
+    lines = ["| case | method | seconds | ratio | MB | note |", "|---|---|--:|--:|--:|---|"]
+    first: dict[str, float | None] = {}
+    for row in rows:
+        ours = first.setdefault(row.case, row.seconds)
+        seconds = "" if row.seconds is None else f"{row.seconds:.3g}"
+        ratio = f"{row.seconds / ours:.3g}" if row.seconds and ours else ""
+        megabytes = "" if row.megabytes is None else f"{row.megabytes:.0f}"
+        lines.append(f"| {row.case} | {row.method} | {seconds} | {ratio} | {megabytes} | {row.note} |")
+    return "\n".join(lines)
