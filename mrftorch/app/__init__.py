@@ -1,0 +1,1 @@
+"""The `mrftorch` command. Nothing that runs before a job starts imports torch."""

@@ -1,0 +1,6 @@
+defaults:
+  - none
+  - _self_
+
+name: gauss_newton
+iterations: 4

@@ -1,0 +1,5 @@
+defaults:
+  - epi
+  - _self_
+
+name: epi_random

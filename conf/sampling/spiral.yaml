@@ -1,0 +1,2 @@
+name: spiral
+ratio: ${pick:${data.name},{phantom:16,series:16,else:null}}

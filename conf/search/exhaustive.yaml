@@ -1,0 +1,6 @@
+defaults:
+  - cover_tree
+  - _self_
+
+name: exhaustive
+epsilon: 0

@@ -1,0 +1,6 @@
+defaults:
+  - bssfp
+  - _self_
+
+name: fisp
+inversion_ms: 20

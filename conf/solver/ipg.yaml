@@ -1,0 +1,10 @@
+name: ipg
+density: ${pick:${preset},{paper:real,else:complex}}
+iterations: 30
+tolerance: 1e-5
+step: ${pick:${preset},{paper:ratio,else:auto}}
+momentum: null
+precondition: true
+prior: ${pick:${preset},{scanner:total_variation,else:none}}
+prior_strength: 0.004
+checkpoint: null

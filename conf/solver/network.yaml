@@ -1,0 +1,6 @@
+defaults:
+  - ipg
+  - _self_
+
+name: network
+checkpoint: ???

@@ -1,0 +1,5 @@
+defaults:
+  - ipg
+  - _self_
+
+name: template

@@ -1,0 +1,94 @@
+"""The entry point: composes the settings, then runs one job or a sweep."""
+
+import os
+import re
+import sys
+import traceback
+from pathlib import Path
+from typing import NoReturn
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
+from hydra.errors import CompactHydraException, HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from mrftorch.app import config, sweep, worker
+from mrftorch.app.failures import EXPECTED, describe
+from mrftorch.app.report import print_report
+from mrftorch.errors import InputError
+
+
+def main() -> None:
+    """Run the command in `sys.argv`. Failures that the user can mend exit with a short message."""
+    config.register()
+    plans = sweep.PLANS
+    plans.clear()
+    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
+
+    def task(composed: DictConfig) -> None:
+        # Launchers pickle this closure, which is how the plan reaches other machines.
+        if plans:
+            sweep.run_job(composed, plans[0])
+            return
+        try:
+            _run_alone(composed)
+        except EXPECTED as error:
+            # Hydra would announce any exception that reaches it.
+            _exit(describe(error), verbose)
+
+    try:
+        # Hydra would otherwise print a traceback of its own and exit.
+        with env_override({"HYDRA_FULL_ERROR": "1"}):
+            hydra.main("pkg://mrftorch.conf", "config", version_base="1.3")(task)()
+    except (HydraException, OmegaConfBaseException) as error:
+        _exit(_explain(error), verbose)
+    except (Exception, KeyboardInterrupt) as error:
+        if plans:
+            print(f"mrftorch: the sweep stopped early: {describe(error)}", file=sys.stderr)
+        elif isinstance(error, (*EXPECTED, KeyboardInterrupt)):
+            _exit(describe(error), verbose)
+        else:
+            raise
+    finally:
+        worker.stop()
+    if plans:
+        from mrftorch.app.summary import summarise
+
+        sys.exit(0 if summarise(plans[0]) else 1)
+
+
+def _run_alone(composed: DictConfig) -> None:
+    runtime = HydraConfig.get().runtime
+    if runtime.choices["hydra/launcher"] != "basic":
+        raise InputError("Hydra uses a launcher only in a sweep. Add -m to the command.")
+    settings = config.resolve(composed)
+    from mrftorch.app.run import run
+
+    folder = Path(runtime.output_dir)
+    print_report(run(settings, folder), folder)
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's complaint without its internals, or its advice to append a misspelt key."""
+    text = str(error)
+    if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", text):
+        return config.unknown_key(unknown[1])
+    text = re.split(r"\n\s*(?:Config search path|full_key|See https)", text)[0].strip()
+    if isinstance(error.__cause__, OmegaConfBaseException):
+        text += ": " + str(error.__cause__).splitlines()[0]
+    elif error.__cause__ is not None and not isinstance(error, CompactHydraException):
+        text += f": {error.__cause__}"
+    if re.search(r"hydra/launcher/(joblib|submitit)", text):
+        text = f"{text.splitlines()[0]}. Install mrftorch's extra [joblib] or [slurm]."
+    elif type(error).__name__ == "OverrideParseException":
+        text += "\nPut a value with spaces or signs in two kinds of quotes: data.path=\"'my scan (1).mat'\""
+    return text
+
+
+def _exit(message: str, verbose: bool) -> NoReturn:
+    if verbose:
+        traceback.print_exc()
+    print(f"mrftorch: {message}", file=sys.stderr)
+    sys.exit(1)

@@ -1,0 +1,71 @@
+"""The closing words of a single run, and the headline figures that every report shares."""
+
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from mrftorch.app.records import Metrics
+
+
+class Figure(NamedTuple):
+    """One headline figure: its name in files, its heading for people, and how it is printed."""
+
+    name: str
+    heading: str
+    show: Callable[[float], str]
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:.0f}"
+
+
+ERRORS = (
+    Figure("nrmse", "NRMSE", "{:.2e}".format),
+    Figure("t1_mae_s", "T1 error (ms)", _milliseconds),
+    Figure("t2_mae_s", "T2 error (ms)", _milliseconds),
+)
+RESIDUAL = Figure("residual", "residual", "{:.2e}".format)
+COSTS = (
+    Figure("iterations", "iterations", "{:d}".format),
+    Figure("distances", "distances", "{:.2e}".format),
+    Figure("solve_s", "solve (s)", "{:.2f}".format),
+)
+
+
+def headline(metrics: Metrics) -> dict[str, float]:
+    """The headline figures that a run has, by name."""
+    flat = metrics | {"solve": metrics.get("seconds", {}).get("solve")}
+    found = {each.name: flat.get(each.name.removesuffix("_s")) for each in (*ERRORS, RESIDUAL, *COSTS)}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def short_path(path: Path) -> str:
+    """`path` as one would type it from the working folder."""
+    here = Path.cwd()
+    return shlex.quote(str(path.relative_to(here) if path.is_relative_to(here) else path))
+
+
+def print_report(metrics: Metrics, folder: Path) -> None:
+    """Say what was done, how well, and where the results are."""
+    iterations, seconds = metrics["iterations"], metrics["seconds"]
+    saving = iterations * metrics["voxels"] * metrics["atoms"] / max(metrics["distances"], 1)
+    lines = {
+        "Problem": f"{' x '.join(map(str, metrics['shape']))} voxels, {metrics['frames']:,} frames, "
+        f"{metrics['atoms']:,} atoms, rank {metrics['rank']}",
+        "Solve": f"{iterations} iteration{'s' * (iterations != 1)} in {seconds['solve']:.2f} s "
+        f"({seconds['total']:.1f} s in all)",
+        "Search": f"{metrics['distances']:,} distances"
+        + (f", {saving:,.0f} times fewer than exhaustive search" if saving >= 2 else ""),
+    }
+    errors = [f"NRMSE {metrics['nrmse']:.2e}"] if "nrmse" in metrics else []
+    errors += [
+        f"{name.upper()} {_milliseconds(metrics[f'{name}_mae'])} ms ({metrics[f'{name}_relative']:.2%})"
+        for name in ("t1", "t2")
+        if f"{name}_mae" in metrics
+    ]
+    if errors:
+        lines["Errors"] = ", ".join(errors)
+    lines["Results"] = f"{short_path(folder)} (start with maps.png)"
+    lines["Curves"] = f"tensorboard --logdir {short_path(folder)}"
+    print("\n".join(f"{name:<8} {text}" for name, text in lines.items()))

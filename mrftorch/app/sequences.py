@@ -1,0 +1,102 @@
+"""The signal model that the `sequence` settings describe."""
+
+import logging
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrftorch.app.settings import Sequence
+from mrftorch.errors import InputError
+from mrftorch.io.columns import read_columns
+from mrftorch.io.schedules import read_schedule
+from mrftorch.physics import FISP, BalancedSSFP, Delay, Inversion, Schedule, T2Prep
+from mrftorch.physics.models import SignalModel
+from mrftorch.physics.schedule import Preparation
+from mrftorch.physics.trains import fisp_schedule, paper_schedule
+
+_NOT_IN_THE_TABLE = ("name", "inversion_ms", "inversion_efficiency", "preparations", "slice_profile")
+_PREPARATIONS: dict[str, Any] = {"inversion_ms": Inversion, "t2prep_ms": T2Prep, "delay_ms": Delay}
+_EXAMPLE = "[{frame:0,inversion_ms:21},{frame:[47,94],delay_ms:500},{frame:94,t2prep_ms:30}]"
+
+logger = logging.getLogger(__name__)
+
+
+def build_model(sequence: Sequence) -> SignalModel:
+    """bSSFP or FISP on the user's schedule; the built-in train gives whatever that leaves out."""
+    model, built_in = (FISP, fisp_schedule) if sequence.name == "fisp" else (BalancedSSFP, paper_schedule)
+    table = {key: value for key, value in vars(sequence).items() if key not in _NOT_IN_THE_TABLE}
+    own_flips = any(table[key] is not None for key in ("schedule", "flip_deg", "flip_rad"))
+    if not own_flips:
+        table["frames"] = sequence.frames or built_in().frames
+    given = read_schedule(**table) if own_flips or _sets_more(table) else {}
+    default = built_in(len(given["flip"]) if own_flips else table["frames"])
+    trains: dict[str, Any] = {"flip": default.flip, "tr": default.tr, "te": default.fixed_te}
+    # Flips of both signs hold the alternation already.
+    trains["rf_phase"] = 0.0 if own_flips and (given["flip"] < 0).any() else default.rf_phase
+    if own_flips:
+        _warn_of_assumptions(sequence.name, given, trains)
+    schedule = Schedule(**(trains | given), preparations=_preparations(sequence))
+    return model(schedule, slice_profile=_slice_profile(sequence.slice_profile))
+
+
+def _sets_more(table: dict[str, Any]) -> bool:
+    return any(value is not None for key, value in table.items() if key != "frames")
+
+
+def _warn_of_assumptions(name: str, given: dict[str, Tensor], defaults: dict[str, Any]) -> None:
+    assumed = []
+    if "tr" not in given:
+        assumed.append(f"TR {1e3 * defaults['tr'][0]:g} ms (sequence.tr_ms)")
+    if "te" not in given and defaults["te"] is not None:
+        assumed.append(f"TE {1e3 * defaults['te'][0]:g} ms (sequence.te_ms)")
+    if "rf_phase" not in given and name == "bssfp" and isinstance(defaults["rf_phase"], Tensor):
+        assumed.append("an alternating RF phase (sequence.rf_phase_deg)")
+    if assumed:
+        logger.warning("The schedule leaves some things open; assuming %s.", ", ".join(assumed))
+
+
+def _preparations(sequence: Sequence) -> list[Preparation]:
+    played = [
+        each for entry in sequence.preparations for each in _parse(entry, sequence.inversion_efficiency)
+    ]
+    if sequence.inversion_ms is None:
+        return played
+    if any(isinstance(each, Inversion) and each.frame == 0 for each in played):
+        raise InputError(
+            "sequence.preparations has an inversion at frame 0, and sequence.inversion_ms adds another. "
+            "Set sequence.inversion_ms=null."
+        )
+    return [Inversion(0, sequence.inversion_ms / 1e3, sequence.inversion_efficiency), *played]
+
+
+def _parse(entry: Any, efficiency: float) -> list[Preparation]:
+    kinds = [key for key in entry if key != "frame"] if isinstance(entry, dict) and "frame" in entry else []
+    if len(kinds) != 1 or kinds[0] not in _PREPARATIONS or not _is_number(entry[kinds[0]]):
+        raise InputError(
+            f"sequence.preparations holds {entry}. Each entry has a frame, or a list of them, and one of "
+            f"{', '.join(_PREPARATIONS)}, as in {_EXAMPLE}."
+        )
+    kind, seconds = _PREPARATIONS[kinds[0]], entry[kinds[0]] / 1e3
+    frames = entry["frame"] if isinstance(entry["frame"], list) else [entry["frame"]]
+    return [kind(frame, seconds, *([efficiency] if kind is Inversion else [])) for frame in frames]
+
+
+def _slice_profile(setting: Any) -> Tensor | None:
+    if setting is None:
+        return None
+    if isinstance(setting, str):
+        columns = read_columns(setting, "sequence.slice_profile", one_quantity=True)
+        if len(columns) != 1:
+            raise InputError(
+                f"sequence.slice_profile: {setting} holds {len(columns)} vectors; it must hold one."
+            )
+        return torch.as_tensor(columns[0].load().tolist(), dtype=torch.float64)
+    if not isinstance(setting, list) or not all(map(_is_number, setting)):
+        raise InputError(f"sequence.slice_profile is {setting}; give a file, or a list such as [0.3,0.9,1].")
+    return torch.tensor(setting, dtype=torch.float64)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
