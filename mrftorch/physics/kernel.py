@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mrftorch._lanes import Lanes
 from mrftorch._threads import run_in_chunks
-from mrftorch.physics._lanes import BYTES, Lanes, decay, load, sine_and_haversine, store
 from mrftorch.physics.timeline import Timeline, Tissues
+from mrftorch.physics.vectors import BYTES, decay, load, sine_and_haversine, store
 
 _COLUMNS_AT_ONCE = 4
 _FRAMES_AT_ONCE = 64
@@ -33,19 +34,15 @@ def simulate(
     """
     atoms, frames, dtype = len(tissues.r1), len(timeline.flip), tissues.r1.dtype
     width, parts = BYTES // dtype.itemsize, 1 if timeline.real else 2
-    blocks = -(-atoms // width)
-    # A block runs as many orders as its slowest atom needs, so like atoms go together.
-    order = torch.arange(atoms) if states is None else states.argsort(stable=True)
-    padded = torch.cat([order, order[-1:].expand(blocks * width - atoms)]).view(blocks, width)
-    orders = torch.ones(blocks, dtype=torch.int64) if states is None else states[padded[:, -1]]
-    parameters = torch.stack([value[padded] for value in tissues], dim=1)
+    members, orders = _group(torch.ones(atoms, dtype=torch.int64) if states is None else states, width)
+    parameters = torch.stack([value[members] for value in tissues], dim=1)
     table = torch.stack(timeline[:6], dim=1)
     prepared = torch.tensor([*timeline.prepared, frames])
     columns = 2 * frames if weights is None else weights.shape[1]
     matrix = table[:0] if weights is None else pad(weights, (0, -columns % _COLUMNS_AT_ONCE))
     arrays = [
         value.detach().contiguous().numpy()
-        for value in (table, prepared, timeline.effects, profile, parameters, orders, order, matrix)
+        for value in (table, prepared, timeline.effects, profile, parameters, orders, members, matrix)
     ]
     # NumPy asks the system for huge pages, which makes the first write several times faster.
     result = np.empty((atoms, columns), dtype=arrays[0].dtype)
@@ -55,8 +52,21 @@ def simulate(
         space = torch.empty(4, max(parts * (frames + 1), _COLUMNS_AT_ONCE), width, dtype=dtype, device="cpu")
         _blocks(first, last, *arrays, int(states is not None), parts, space.numpy(), result)
 
-    run_in_chunks(work, blocks, 4)
+    run_in_chunks(work, len(members), 4)
     return torch.from_numpy(result if weights is not None else result.reshape(atoms, frames, 2))
+
+
+def _group(states: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Atoms (blocks, width) and each block's number of orders. Repeats fill the gaps.
+
+    No block mixes numbers of orders, so an atom's signal does not depend on the others in the call.
+    """
+    ranked, order = states.sort(stable=True)
+    groups = order.split(ranked.unique_consecutive(return_counts=True)[1].tolist())
+    members = torch.cat(
+        [part for group in groups for part in (group, group[-1:].expand(-len(group) % width))]
+    )
+    return members.view(-1, width), states[members[::width]]
 
 
 @njit(nogil=True, cache=True)
@@ -69,15 +79,14 @@ def _blocks(
     profile: NDArray,
     parameters: NDArray,
     orders: NDArray,
-    order: NDArray,
+    members: NDArray,
     weights: NDArray,
     shift: int,
     parts: int,
     space: NDArray,
     result: NDArray,
 ) -> None:
-    frames, width = len(table), space.shape[2]
-    trace = space[3]
+    frames, trace = len(table), space[3]
     for block in range(first, last):
         _clear(trace, parts * frames)
         for scale in profile:
@@ -93,7 +102,7 @@ def _blocks(
                 parts,
                 space,
             )
-        atoms = order[block * width : (block + 1) * width]
+        atoms = members[block]
         if len(weights):
             _write_products(trace, weights, space[0], atoms, result)
         else:

@@ -141,7 +141,9 @@ class FISP(SignalModel):
             return torch.tensor(min(self.states or most, most), device="cpu").expand(len(r2))
         # A pathway that reaches order k and comes back has spent at least 2k TR decaying with T2.
         shortest = self.schedule.tr.detach().min().item()
-        return (-math.log(self.tolerance) / (2 * shortest) / r2.detach()).ceil().clamp(1, most).long()
+        needed = -math.log(self.tolerance) / (2 * shortest) / r2.detach()
+        # Few distinct numbers make full blocks in the kernel.
+        return (4 * (needed / 4).ceil()).clamp(1, most).long()
 
 
 def _tissues(given: dict[str, Value], default: Tensor) -> tuple[Tissues, torch.Size]:

@@ -313,6 +313,11 @@ def test_threads_do_not_change_the_result():
     assert torch.equal(*results)
 
 
+def test_an_atom_does_not_depend_on_its_neighbours():
+    model, t2 = FISP(fisp_schedule(200), tolerance=1e-2), double(0.02, 1.0, 0.05)
+    assert torch.equal(model(t1=1.0, t2=t2), torch.cat([model(t1=1.0, t2=each[None]) for each in t2]))
+
+
 def test_single_precision_holds_over_the_long_default_train():
     model, t1, t2 = BalancedSSFP(paper_schedule()), torch.linspace(0.1, 5, 50), torch.linspace(0.02, 1.8, 50)
     assert (model(t1=t1, t2=t2) - model(t1=t1.double(), t2=t2.double())).abs().max() < 1e-5
