@@ -1,0 +1,185 @@
+"""One view of every format that holds named arrays, and the search for the array that a user means."""
+
+import importlib
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrftorch.errors import InputError
+from mrftorch.io._guard import existing_file, explained, guarded
+
+Shape = tuple[int, ...]
+
+_FORMATS = {
+    ".mat": "mat",
+    ".npz": "npy",
+    ".npy": "npy",
+    ".nii": "nifti",
+    ".nii.gz": "nifti",
+    ".cfl": "cfl",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+}
+_HDF5_SIGNATURE = b"\x89HDF"
+_MOST_LISTED = 12
+
+
+class ArrayFile:
+    """The numeric arrays in a file: `shapes` lists them by name, and `load` reads one.
+
+    `setting` is the config key that named the file, for messages.
+    """
+
+    def __init__(self, path: str | Path, setting: str) -> None:
+        self.path = existing_file(_with_bart_suffix(path), setting)
+        self.format = array_format(self.path)
+        if self.format is None:
+            raise InputError(f"{setting}: {self.path} is none of the formats read: {', '.join(_FORMATS)}.")
+        if self.format == "mat":
+            with self.path.open("rb") as stream:
+                start = stream.read(516)
+            if _HDF5_SIGNATURE in (start[:4], start[512:]) or start.startswith(b"MATLAB 7.3"):
+                self.format = "hdf5"
+        # On demand, since each format's library takes a noticeable time to import.
+        self._reader = importlib.import_module(f"mrftorch.io.{self.format}")
+        self._run = guarded if self.format in ("mat", "hdf5") else explained
+        shapes: dict[str, Shape] = self._run(self._reader.list_arrays, self.path)
+        self.shapes = {name: shape for name, shape in shapes.items() if math.prod(shape) > 0}
+        if not self.shapes:
+            raise InputError(f"{setting}: {self.path} holds no numbers: its arrays are empty or not numeric.")
+
+    def contents(self) -> str:
+        """The arrays as text, largest first."""
+        names = sorted(self.shapes, key=lambda name: -math.prod(self.shapes[name]))
+        return listing(f"{name} {self.shapes[name]}" for name in names)
+
+    def label(self, name: str) -> str:
+        """What to call an array in a message."""
+        return str(self.path) if self.format in ("nifti", "cfl") or name == "array" else f"{self.path}:{name}"
+
+    def called(self, *names: str) -> list[str]:
+        """The arrays that have one of these lower-case names, in any letter case and inside any struct."""
+        return [name for name in self.shapes if name.rpartition(".")[2].lower() in names]
+
+    def choose(
+        self,
+        name: str | None,
+        what: str,
+        setting: str,
+        *,
+        usual: Sequence[str] = (),
+        fits: Callable[[Shape], bool] = lambda shape: math.prod(shape) > 1,
+        taken: Sequence[str | None] = (),
+    ) -> str:
+        """`name` if given; else the one array that `fits` and has a `usual` name; else the one that fits.
+
+        `setting` shows how to give the name, as in "data.variable=NAME". `taken` names are something else.
+        """
+        if name is not None:
+            name = str(name).strip("/").replace("/", ".")
+            found = [name] if name in self.shapes else self.called(name.lower())
+            problem = f"has no array named {name!r}"
+        else:
+            fitting = [name for name, shape in self.shapes.items() if fits(shape) and name not in taken]
+            found = [name for name in self.called(*usual) if name in fitting] or fitting
+            problem = f"has no array that could be {what}"
+        if len(found) == 1:
+            return found[0]
+        if found:
+            problem = f"has several arrays that could be {what}"
+        raise InputError(f"{self.path} {problem}. It holds {self.contents()}. Set {setting}.")
+
+    def load(self, name: str, *, finite: bool = True) -> np.ndarray:
+        values = self._run(self._reader.load_array, self.path, name)
+        if values.dtype.kind not in "biufc" or values.shape != self.shapes[name]:
+            raise InputError(f"{self.label(name)} is damaged, or is not an array of numbers.")
+        if finite:
+            require_finite(values, self.label(name))
+        return values
+
+    def affine(self) -> Tensor | None:
+        """The matrix (4, 4) from voxel indices to RAS millimetres, if the format has one."""
+        if self.format != "nifti":
+            return None
+        return torch.from_numpy(self._run(self._reader.load_affine, self.path))
+
+
+def array_format(path: Path) -> str | None:
+    return next((name for suffix, name in _FORMATS.items() if path.name.lower().endswith(suffix)), None)
+
+
+def split_source(source: str | Path) -> tuple[str | None, str | None]:
+    """The file and the name in "FILE", "FILE:NAME" or "NAME"."""
+    text = str(source)
+    file, _, name = text.rpartition(":")
+    if _is_file(text):
+        return text, None
+    if file and (_is_file(file) or Path(file).suffix):
+        return file, name
+    looks_like_file = array_format(Path(text)) or Path(text).suffix.lower() in (
+        ".csv",
+        ".txt",
+        ".tsv",
+        ".hdr",
+    )
+    return (text, None) if looks_like_file or isinstance(source, Path) else (None, text)
+
+
+def open_source(source: str | Path, setting: str, main: ArrayFile | None) -> tuple[ArrayFile, str | None]:
+    """The file that `source` points into, which is `main` for a bare name, and the name if there is one."""
+    file, name = split_source(source)
+    if file is None and main is not None:
+        return main, name
+    return ArrayFile(file or source, setting), name if file else None
+
+
+def require_finite(values: np.ndarray, label: str) -> None:
+    """Refuse NaN, infinity, and values that single precision would turn into infinity."""
+    if values.dtype.kind not in "fc":
+        return
+    largest = np.finfo(np.float32).max
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    with np.errstate(invalid="ignore"):
+        if all(-largest <= part.min() and part.max() <= largest for part in parts):
+            return
+        bad = ~np.logical_and.reduce([np.abs(part) <= largest for part in parts])
+    first = tuple(int(index) for index in np.unravel_index(bad.argmax(), bad.shape))
+    raise InputError(
+        f"{label} holds NaN or infinite values ({bad.sum():,} of {bad.size:,}, the first at index {first}). "
+        "Mend them where the file was made."
+    )
+
+
+def to_tensor(values: np.ndarray) -> Tensor:
+    """A contiguous tensor in single precision; real stays real."""
+    dtype = np.complex64 if values.dtype.kind == "c" else np.float32
+    return torch.from_numpy(np.require(values, dtype, ["C", "W", "A"]))
+
+
+def long_axes(shape: Sequence[int]) -> Shape:
+    """`shape` without the axes of length 1, which MATLAB and BART add and drop freely."""
+    return tuple(size for size in shape if size != 1)
+
+
+def listing(items: Iterable[str]) -> str:
+    """A list of bounded length for a message, safe to print whatever a file calls its contents."""
+    texts = ["".join(letter if letter.isprintable() else "?" for letter in item[:80]) for item in items]
+    rest = len(texts) - _MOST_LISTED
+    return ", ".join(texts[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def _is_file(text: str) -> bool:
+    return os.path.isfile(os.path.expanduser(_with_bart_suffix(text)))  # noqa: PTH111, PTH113  (never raises)
+
+
+def _with_bart_suffix(path: str | Path) -> str:
+    """BART users name a pair of files by either one, or by the stem."""
+    text = str(path)
+    paired = os.path.expanduser(text.removesuffix(".hdr") + ".cfl")  # noqa: PTH111
+    is_pair = os.path.isfile(paired) and (text.endswith(".hdr") or not os.path.isfile(text))  # noqa: PTH113
+    return paired if is_pair else text

@@ -1,0 +1,170 @@
+"""What the k-space readers return, and the parts of a scan that they all read in the same way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrftorch._memory import require_memory
+from mrftorch.errors import InputError
+from mrftorch.io.arrays import ArrayFile, Shape, long_axes, to_tensor
+
+TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k_traj", "coord", "coords")
+COIL_MAP_NAMES = ("coil_maps", "coilmaps", "csm", "sens", "smap", "smaps", "sensitivities")
+NOISE_NAMES = ("noise",)
+
+_TRAJECTORY_UNITS = ("cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_m")
+_EDGE = 0.5 + 1e-4  # allows for rounding in whatever computed the trajectory
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Raw data, ready for `NUFFT(trajectory, shape)` or, if `rows` is set instead, `EPI(rows, shape)`.
+
+    Attributes:
+        kspace: (frames, coils, samples), or (slices, frames, coils, samples) if there are several slices.
+        shape: The image matrix.
+        trajectory: (frames, samples, ndim) in cycles per voxel.
+        rows: (frames, lines), indices into spatial axis 0 of centred k-space.
+        noise: (coils, samples) measured without excitation.
+        coil_maps: (coils, *shape), or (slices, coils, *shape).
+        affine: (4, 4) from voxel indices, slices last, to RAS millimetres.
+    """
+
+    kspace: Tensor
+    shape: tuple[int, ...]
+    trajectory: Tensor | None = None
+    rows: Tensor | None = None
+    noise: Tensor | None = None
+    coil_maps: Tensor | None = None
+    affine: Tensor | None = None
+
+
+def kspace_tensor(kspace: np.ndarray, label: str) -> Tensor:
+    """(slices, frames, coils, samples) as a complex tensor, without the first axis for one slice."""
+    if not kspace.any():
+        raise InputError(f"The k-space in {label} is zero everywhere. Check the export.")
+    return to_tensor(kspace.astype(np.complex64, copy=False)).squeeze(0)
+
+
+def image_shape(shape: Sequence[float], dimensions: int, label: str) -> Shape:
+    """`shape` as checked integers; one number means a square or a cube."""
+    sizes = list(shape) * dimensions if len(shape) == 1 else list(shape)
+    if len(sizes) == 3 and dimensions == 2 and sizes[2] == 1:
+        sizes.pop()
+    if len(sizes) != dimensions or not all(size >= 1 and size % 1 == 0 for size in sizes):
+        raise InputError(
+            f"{label} is {sizes[:8]}, but this scan needs {dimensions} positive whole numbers, "
+            f"as in data.shape={str([128] * dimensions).replace(' ', '')}."
+        )
+    whole = tuple(int(size) for size in sizes)
+    require_memory(8 * math.prod(whole), f"One image of shape {whole} ({label})", "Set a smaller data.shape.")
+    return whole
+
+
+def field_of_view(fov_mm: Sequence[float], dimensions: int) -> np.ndarray:
+    """Three lengths in mm. For a 2-D scan the third is the distance between slices, 1 mm if not given."""
+    if not dimensions <= len(fov_mm) <= 3 or not all(0 < length < 1e5 for length in fov_mm):
+        raise InputError(f"data.fov_mm is {list(fov_mm)}, but needs a positive length for each spatial axis.")
+    return np.array([*fov_mm, 1.0][:3], dtype=np.float64)
+
+
+def centred_affine(steps: np.ndarray, centre: np.ndarray, shape: Shape) -> Tensor:
+    """The affine with `steps` (3, 3) as its columns that puts voxel `n // 2` at `centre`."""
+    affine = np.eye(4)
+    affine[:3, :3] = steps
+    affine[:3, 3] = centre - steps[:, : len(shape)] @ [size // 2 for size in shape]
+    return torch.from_numpy(affine)
+
+
+def in_cycles_per_voxel(
+    trajectory: np.ndarray, unit: str | None, shape: Shape, fov_mm: np.ndarray | None, label: str
+) -> Tensor:
+    """`trajectory` (..., ndim), converted from `unit`. One out of range is refused, never rescaled."""
+    sizes = np.array(shape)
+    factors = dict(zip(_TRAJECTORY_UNITS, (1.0, 1 / (2 * math.pi), 1 / sizes), strict=False))
+    if fov_mm is not None:
+        factors["cycles_per_m"] = 1e-3 * fov_mm[: len(shape)] / sizes
+    unit = unit or _TRAJECTORY_UNITS[0]
+    if unit not in _TRAJECTORY_UNITS:
+        raise InputError(
+            f"data.trajectory_unit is {unit!r}, but must be one of {', '.join(_TRAJECTORY_UNITS)}."
+        )
+    if unit not in factors:
+        raise InputError("A trajectory in cycles_per_m needs the field of view. Set data.fov_mm.")
+    extent = np.abs(trajectory).reshape(-1, len(shape)).max(axis=0).astype(np.float64)
+    reach = {name: (extent * factor).max() for name, factor in factors.items()}
+    likely = [name for name in reach if 0.4 < reach[name] <= _EDGE]
+    # Too small a trajectory is legal, so it is refused only if another unit would fill k-space.
+    if reach[unit] > _EDGE or (reach[unit] < 0.1 and likely):
+        remedy = (
+            f"If it is in {likely[0]}, set data.trajectory_unit={likely[0]}."
+            if likely
+            else f"Set data.trajectory_unit to one of {', '.join(_TRAJECTORY_UNITS)}, or correct data.shape."
+        )
+        raise InputError(
+            f"The trajectory in {label} runs from {trajectory.min():.5g} to {trajectory.max():.5g}. Read as "
+            f"{unit} for the matrix {shape}, it reaches {reach[unit]:.3g} cycles per voxel, where k-space "
+            f"ends at 0.5. {remedy}"
+        )
+    return to_tensor(trajectory * factors[unit])
+
+
+def chosen_slices(slices: Sequence[int] | None, count: int, label: str) -> list[int]:
+    if slices is None:
+        return list(range(count))
+    valid = all(isinstance(index, Integral) and 0 <= index < count for index in slices)
+    if not slices or not valid or len(set(slices)) < len(slices):
+        raise InputError(
+            f"data.slices is {list(slices)}, but the slices of {label} are numbered 0 to {count - 1}."
+        )
+    return sorted(slices)
+
+
+def read_coil_maps(
+    file: ArrayFile, name: str | None, shape: Shape, coils: int, slices: int, chosen: list[int]
+) -> Tensor:
+    """The maps of the `chosen` out of `slices` slices, with the coil axis before or after the image's."""
+    sizes = {"s": (slices,), "c": (coils,), "x": shape}
+    # The order of preference settles a tie between the numbers of coils and slices.
+    orders = ("scx", "xsc", "xcs", "cxs", "sxc")
+    layouts = {order: sum((sizes[axis] for axis in order), ()) for order in orders}
+
+    def fitting(found: Shape) -> list[str]:
+        return [order for order, layout in layouts.items() if long_axes(layout) == long_axes(found)]
+
+    if name is None and len(file.shapes) == 1:
+        [name] = file.shapes
+    what = f"coil maps of shape {(coils, *shape)}"
+    name = file.choose(
+        name, what, "data.coil_maps=FILE:NAME", usual=COIL_MAP_NAMES, fits=lambda s: bool(fitting(s))
+    )
+    found = fitting(file.shapes[name])
+    if not found:
+        raise InputError(
+            f"The coil maps in {file.label(name)} have shape {file.shapes[name]}, but the scan has {slices} "
+            f"slices, {coils} coils and the matrix {shape}. Check data.coil_maps and data.shape."
+        )
+    order = "xcs" if file.format == "cfl" and "xcs" in found else found[0]
+    maps = file.load(name).reshape([math.prod(sizes[axis]) for axis in order])
+    maps = maps.transpose([order.index(axis) for axis in "scx"])[chosen].reshape(-1, coils, *shape)
+    if not maps.any():
+        raise InputError(f"The coil maps in {file.label(name)} are zero everywhere. Check data.coil_maps.")
+    return to_tensor(maps.astype(np.complex64)).squeeze(0)
+
+
+def read_noise(file: ArrayFile, name: str | None, coils: int) -> Tensor:
+    """Noise samples as (coils, samples)."""
+    name = file.choose(name, "the noise scan", "data.noise=FILE:NAME", usual=NOISE_NAMES)
+    shape = file.shapes[name]
+    if (coils > 1 and shape.count(coils) != 1) or math.prod(shape) < 2 * coils**2:
+        raise InputError(
+            f"The noise in {file.label(name)} has shape {shape}, but must be many samples from each of "
+            f"{coils} coils, not a covariance or a level. Check data.noise."
+        )
+    noise = np.moveaxis(file.load(name), shape.index(coils), 0) if coils > 1 else file.load(name)
+    return to_tensor(noise.reshape(coils, -1).astype(np.complex64))
