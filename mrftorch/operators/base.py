@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import as_floating, in_precision_of, read_state, register_state
+from mrftorch._tensors import as_floating, has_values, in_precision_of, read_state, real_type, register_state
 from mrftorch.errors import InputError
 
 
@@ -159,7 +159,7 @@ class LinearOperator(nn.Module):
 
     def _kernel(self, build: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
         """`build(like)`, kept for as long as the precision and device stay the same."""
-        key = (like.real.dtype, like.device)
+        key = (real_type(like), like.device)
         if key not in self._kernels:
             # A kernel first needed under inference mode must still serve a later backward pass.
             with torch.inference_mode(False), torch.no_grad():
@@ -243,11 +243,6 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
             f"`shape` must be positive whole numbers of voxels, such as (256, 256); got {shape}."
         )
     return sizes
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Whether a check may look at the values: not on the meta device, nor while being compiled."""
-    return not (tensor.is_meta or torch.compiler.is_compiling())
 
 
 def _batched(function: Callable[[Tensor], Tensor], tensor: Tensor, axes: int) -> Tensor:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, in_precision_of
+from mrftorch._tensors import as_floating, complex_type, has_values, in_precision_of, real_type
 from mrftorch.errors import InputError
-from mrftorch.operators.base import LinearOperator, has_values
+from mrftorch.operators.base import LinearOperator
 
 # Calibration images for each coil; later subspace coefficients hold more aliasing than signal.
 _CONTRASTS = 3
@@ -104,7 +104,7 @@ def _dominant_pattern(images: Tensor) -> Tensor:
 def _smooth(maps: Tensor) -> Tensor:
     """A Gaussian blur that, unlike one by FFT, does not wrap around the edges."""
     for size in maps.shape[1:]:
-        position = torch.arange(size, dtype=maps.real.dtype, device=maps.device)
+        position = torch.arange(size, dtype=real_type(maps), device=maps.device)
         offset = (position[:, None] - position) / max(1, _WINDOW * size)
         window = torch.where(offset.abs() < 5, torch.exp(-0.5 * offset**2), 0)
         maps = maps.movedim(1, -1) @ window.to(maps.dtype)
@@ -144,4 +144,4 @@ def _checked(kspace: Tensor) -> Tensor:
     if has_values(kspace) and not kspace.isfinite().all():
         raise InputError("The k-space holds NaN or infinite values. Set missing samples to 0.")
     kspace = as_floating(kspace)
-    return kspace.to(torch.promote_types(kspace.dtype, torch.complex64))
+    return kspace.to(complex_type(kspace))

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, in_precision_of
+from mrftorch._tensors import as_floating, complex_type, has_values, in_precision_of
 from mrftorch.errors import InputError
-from mrftorch.operators.base import LinearOperator, checked_shape, has_values
+from mrftorch.operators.base import LinearOperator, checked_shape
 from mrftorch.operators.density import density_weights
 from mrftorch.operators.gridding import to_grid, to_points
 from mrftorch.operators.readouts import Readouts
@@ -66,9 +66,7 @@ class NUFFT(LinearOperator):
         self._readouts = Readouts(self._interleaf[:, None], len(distinct))
 
     def _sample(self, images: Tensor) -> Tensor:
-        images = images.to(torch.promote_types(images.dtype, torch.complex64)) / math.sqrt(
-            math.prod(self.shape)
-        )
+        images = images.to(complex_type(images)) / math.sqrt(math.prod(self.shape))
         if self.basis is None:
             return to_points(images.transpose(0, 1), in_precision_of(self.trajectory, images)).transpose(0, 1)
         values = to_points(images.flatten(0, 1)[None], self._points(images)[None])
@@ -76,7 +74,7 @@ class NUFFT(LinearOperator):
         return self._readouts.expand(in_precision_of(self.basis, images), values)
 
     def _sample_adjoint(self, kspace: Tensor) -> Tensor:
-        kspace = kspace.to(torch.promote_types(kspace.dtype, torch.complex64))
+        kspace = kspace.to(complex_type(kspace))
         if self.basis is None:
             trajectory = in_precision_of(self.trajectory, kspace)
             images = to_grid(kspace.transpose(0, 1), trajectory, [*self.shape]).transpose(0, 1)

@@ -5,13 +5,13 @@ grid, shifted by none or half a step along each axis. Taking one shift at a time
 on arrays 2^ndim times smaller.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from mrftorch._tensors import complex_type, real_type
 from mrftorch.operators.gridding import to_grid
 
 # Values of the doubled grid that one call to FINUFFT may fill.
@@ -27,11 +27,11 @@ def build_kernel(
     """
     rank, dims = basis.shape[1], len(shape)
     kernel = basis.new_empty(2**dims, rank, rank, *shape)
-    upper = list(itertools.combinations_with_replacement(range(rank), 2))
+    upper = [(row, column) for row in range(rank) for column in range(row, rank)]
     # A real entry has a real spectrum, so two of them share a transform as its real and imaginary parts.
     sharing = 1 if basis.is_complex() else 2
     jobs = [upper[first : first + sharing] for first in range(0, len(upper), sharing)]
-    at_once = max(torch.get_num_threads(), _VALUES_AT_ONCE // max(2**dims * math.prod(shape), len(points)))
+    at_once = max(2, _VALUES_AT_ONCE // max(2**dims * math.prod(shape), len(points)))
     for first in range(0, len(jobs), at_once):
         chunk = jobs[first : first + at_once]
         values = [
@@ -85,9 +85,9 @@ def _spectra(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _ramps(images: Tensor) -> list[Tensor]:
     """The phase ramps that shift the spectrum by half a step, for every shift but none."""
-    ramps = [torch.ones((), dtype=torch.promote_types(images.dtype, torch.complex64), device=images.device)]
+    ramps = [torch.ones((), dtype=complex_type(images), device=images.device)]
     for size in images.shape[2:]:
-        phase = torch.arange(size, dtype=images.real.dtype, device=images.device) * (-math.pi / size)
+        phase = torch.arange(size, dtype=real_type(images), device=images.device) * (-math.pi / size)
         along = torch.polar(torch.ones_like(phase), phase)
         ramps = [shifted for ramp in ramps for shifted in (ramp[..., None], ramp[..., None] * along)]
     return ramps[1:]

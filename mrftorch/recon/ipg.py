@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +13,14 @@ from torch.utils.checkpoint import checkpoint
 
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.operators.base import LinearOperator
+from mrftorch.recon import steps
 from mrftorch.recon.data_term import DataTerm, inner
+from mrftorch.recon.priors import JointTotalVariation
 from mrftorch.recon.projection import ConeProjection
 from mrftorch.recon.result import Reconstruction
 
-_STEP_RULES = ("auto", "ratio", "backtracking", "lipschitz")
-_SHRINK = 0.7
+# With momentum, a step more than 4/3 of the inverse curvature makes the iterations oscillate and grow.
+_LONGEST_WITH_MOMENTUM = 1.2
 
 
 class Progress(NamedTuple):
@@ -39,16 +41,20 @@ class _Point(NamedTuple):
 class IPG(nn.Module):
     """x ← project(prior(x + μ Aᴴ W (y − A x))), from x = 0, with each search starting at the last answer.
 
+    A plain scan is the paper's kind: Cartesian, evenly sampled, with no coil maps.
+
     Args:
         project: the cone projection.
         iterations: the most iterations.
-        step: μ. "ratio" is the paper's n/m. "backtracking" starts there and shrinks when the fit gets worse.
-            "lipschitz" is 1/‖Aᴴ W A‖. "auto" backtracks for evenly sampled single-coil scans, and is
-            "lipschitz" otherwise. A number or a tensor, with one value or one an iteration, is used as it is.
+        step: μ. "ratio" is the paper's n/m. "lipschitz" is 1/‖Aᴴ W A‖. "backtracking" shrinks a step that
+            proves too long; it starts at n/m for a plain scan, and otherwise at the step that fits the
+            back-projection to the data. "auto" is "backtracking", with momentum unless the scan is plain.
+            A number or a tensor, with one value or one an iteration, is used as it is.
         tolerance: stop once an iteration changes x by no more than this fraction; 0 never stops early.
-        momentum: whether to extrapolate as Nesterov does. By default, with the "lipschitz" step.
+        momentum: whether to extrapolate as Nesterov does. By default, as "auto" says, and with "lipschitz".
         precondition: whether to use the operator's density weights as W.
-        prior: called as `prior(x, spatial_dims)` on `(*batch, rank, *spatial)`.
+        prior: called as `prior(x, spatial_dims)` on `(*batch, rank, *spatial)`. "auto" is joint total
+            variation unless the scan is plain.
         refine: moves the last estimate off the grid.
         refine_iterations: further iterations, each with `refine` after the projection.
         checkpoint: recompute each iteration in the backward pass, and do not keep its activations.
@@ -63,7 +69,7 @@ class IPG(nn.Module):
         tolerance: float = 1e-5,
         momentum: bool | None = None,
         precondition: bool = True,
-        prior: Callable[[Tensor, int], Tensor] | None = None,
+        prior: Callable[[Tensor, int], Tensor] | Literal["auto"] | None = "auto",
         refine: Callable[[Reconstruction], Reconstruction] | None = None,
         refine_iterations: int = 0,
         checkpoint: bool = False,
@@ -74,11 +80,15 @@ class IPG(nn.Module):
                 f"iterations must be at least 1, and refine_iterations and tolerance at least 0; they are "
                 f"{iterations}, {refine_iterations} and {tolerance}."
             )
+        if not (prior in ("auto", None) or callable(prior)):
+            raise InputError(
+                f"prior is {prior!r}; give 'auto', None, or a module such as JointTotalVariation()."
+            )
         self.project, self.prior, self.refine = project, prior, refine
         self.iterations, self.refine_iterations = iterations, refine_iterations
         self.tolerance, self.momentum, self.precondition = tolerance, momentum, precondition
         self.checkpoint = checkpoint
-        _check_step(step, iterations)
+        steps.check_step(step, iterations)
         self.step: str | float | Tensor
         if isinstance(step, Tensor) and not isinstance(step, nn.Parameter):
             self.register_buffer("step", step)
@@ -100,9 +110,14 @@ class IPG(nn.Module):
         counted in `seconds`. Raises `DivergenceError` if the iterations move away from the data.
         """
         data = DataTerm(kspace, operator, self.project.dictionary, self.precondition, self.project.is_real)
-        step, rule = self._first_step(data)
-        momentum = rule == "lipschitz" if self.momentum is None else self.momentum
-        iterate = partial(self._iterate, data, mask, held)
+        rule, is_plain = self.step if isinstance(self.step, str) else "given", steps.is_plain(data.operator)
+        step = steps.first_step(self.step, data) if isinstance(self.step, str) else self.step
+        backtracks = rule in ("auto", "backtracking") and not data.energy.is_meta
+        momentum = self.momentum
+        if momentum is None:
+            momentum = rule == "lipschitz" or (rule == "auto" and not is_plain)
+        prior = (None if is_plain else JointTotalVariation()) if isinstance(self.prior, str) else self.prior
+        iterate = partial(self._iterate, data, prior, mask, held)
         if self.checkpoint and torch.is_grad_enabled():
             iterate = partial(checkpoint, iterate, use_reentrant=False)
 
@@ -118,9 +133,9 @@ class IPG(nn.Module):
                 estimate, descent = iterate(*origin, size, start, refining)
                 distances = distances + estimate.distances
                 new = _Point(estimate.coefficients, descent)
-                if rule != "backtracking" or not _overshoots(origin, new, float(size)):
+                if not backtracks or not _overshoots(origin, new, float(size), momentum):
                     break
-                step = step * _SHRINK
+                step = step * steps.SHRINK
             last, point, start, done = point, new, estimate.index, done + 1
 
             if not data.energy.is_meta:
@@ -141,6 +156,7 @@ class IPG(nn.Module):
     def _iterate(
         self,
         data: DataTerm,
+        prior: Callable[[Tensor, int], Tensor] | None,
         mask: Tensor | None,
         held: Tensor | None,
         images: Tensor,
@@ -152,33 +168,14 @@ class IPG(nn.Module):
         moved = (
             images + step * descent if isinstance(step, Tensor) else torch.add(images, descent, alpha=step)
         )
-        if self.prior is not None:
-            moved = self.prior(moved, len(data.operator.shape))
+        if isinstance(prior, JointTotalVariation):
+            moved = prior(moved, len(data.operator.shape), update=moved - images)
+        elif prior is not None:
+            moved = prior(moved, len(data.operator.shape))
         estimate = self.project.of_coefficients(moved, data.frame_axis, start, mask, held)
         if refining and self.refine is not None:
             estimate = self.refine(estimate)
         return estimate, data.descent(estimate.coefficients)
-
-    def _first_step(self, data: DataTerm) -> tuple[float | Tensor, str]:
-        if not isinstance(self.step, str):
-            return self.step, "given"
-        rule, operator = self.step, data.operator
-        is_plain = operator.coil_maps is None and operator.weights is None
-        if rule == "auto":
-            rule = "backtracking" if is_plain else "lipschitz"
-        if data.energy.is_meta:
-            return 1.0, "given"
-        if rule == "lipschitz":
-            return 1 / max(float(data.largest_eigenvalue()), 1e-30), rule
-        return (operator.ratio if rule == "ratio" or is_plain else float(data.line_step())), rule
-
-
-def _check_step(step: str | float | Tensor, iterations: int) -> None:
-    if isinstance(step, Tensor):
-        if step.shape not in ((), (1,), (iterations,)):
-            raise InputError(f"step has shape {tuple(step.shape)}; give one value, or {iterations}.")
-    elif step not in _STEP_RULES and (isinstance(step, str) or not 0 < step < math.inf):
-        raise InputError(f"step is {step!r}; give a positive number or one of {_STEP_RULES}.")
 
 
 def _extrapolate(point: _Point, last: _Point, weight: float) -> _Point:
@@ -186,10 +183,12 @@ def _extrapolate(point: _Point, last: _Point, weight: float) -> _Point:
     return _Point(*(now + weight * (now - before) for now, before in zip(point, last, strict=True)))
 
 
-def _overshoots(origin: _Point, new: _Point, step: float) -> bool:
-    """Whether the fit got worse, and by too long a step for the curvature along the move."""
+def _overshoots(origin: _Point, new: _Point, step: float, momentum: bool) -> bool:
+    """Whether the step was too long for the curvature along the move, and without momentum, did harm."""
     move = new.images.detach() - origin.images.detach()
     before, after = float(inner(move, origin.descent)), float(inner(move, new.descent))
+    if momentum:
+        return step * (before - after) > _LONGEST_WITH_MOMENTUM * float(inner(move, move))
     return before + after < 0 and step * (before - after) > float(inner(move, move))
 
 
@@ -205,7 +204,6 @@ def _check_progress(residuals: list[float], finished: bool) -> None:
     lost = len(residuals) > 1 and (now > 1.001 or now > 2 * best + 0.02)
     if not math.isfinite(now) or (rising and now > 1.001) or (finished and lost):
         raise DivergenceError(
-            f"IPG diverged: the relative residual is {now:.3g} at iteration {len(residuals)}, "
-            f"and was {best:.3g} "
-            "at best. Use a smaller step, or the step 'backtracking'."
+            f"IPG diverged: the relative residual is {now:.3g} at iteration {len(residuals)}, and was "
+            f"{best:.3g} at best. Use a smaller step, or the step 'backtracking'."
         )
