@@ -194,7 +194,11 @@ def test_shapes_follow_the_queries(implementation, kind):
     assert found.distance.shape == (2, 5)
     assert found.distance.dtype == torch.float64
     assert not found.distance.requires_grad
-    assert search.to("meta").search(torch.empty(7, 3, device="meta")).index.shape == (7,)
+
+
+@pytest.mark.parametrize("kind", [mrf.CoverTree, mrf.ExhaustiveSearch])
+def test_meta_device(kind):
+    assert kind(torch.randn(40, 3)).to("meta").search(torch.empty(7, 3, device="meta")).index.shape == (7,)
 
 
 @pytest.mark.parametrize(
