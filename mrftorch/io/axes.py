@@ -55,7 +55,7 @@ def kspace_axes(shape: Shape, trajectory: Shape, frames: int | None, label: str)
     native = len(shape) in (3, 4) and trajectory == (shape[-3], shape[-1])
     if native and frames in (None, shape[-3]):
         return dict(zip(("slices", "frames", "coils", "samples")[-len(shape) :], shape, strict=True))
-    if frames not in (None, 1, *shape):
+    if frames is not None and frames not in (1, *shape):
         raise frame_mismatch(frames, f"no axis of {label} {shape} has that length")
     sizes = long_axes(shape)
     readout = list(READOUT)

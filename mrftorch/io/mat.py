@@ -14,7 +14,7 @@ _WITHOUT_NUMBERS = ("char", "sparse", "object", "function", "opaque", "unknown")
 
 def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
     _require_whole(path)
-    shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     for name, shape, kind in scipy.io.whosmat(path):
         if kind in _CONTAINERS:
             shapes |= {inner: array.shape for inner, array in _variable(path, name)}

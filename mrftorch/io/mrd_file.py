@@ -92,7 +92,7 @@ def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
         raise InputError(f"{path} holds no acquisitions. Was the conversion interrupted?")
     records = np.concatenate(blocks)
     head = records["head"]
-    fields = {name: head[name].astype(np.int64) for name in _COUNTS}
+    fields: dict[str, np.ndarray] = {name: head[name].astype(np.int64) for name in _COUNTS}
     fields["flags"] = head["flags"].astype(np.uint64)
     fields["sample_time_us"] = head["sample_time_us"].astype(np.float64)
     for name in ("position", "read_dir", "phase_dir", "slice_dir"):

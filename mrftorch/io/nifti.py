@@ -59,7 +59,7 @@ def load_array(path: Path, name: str) -> np.ndarray:
     values = np.asarray(image.dataobj)
     if compressed:
         # The checksum stands after the last voxel, where nibabel stops reading.
-        with nibabel.openers.Opener(path) as stream:
+        with nibabel.openers.Opener(str(path)) as stream:
             while stream.read(2**24):
                 pass
     return values

@@ -42,7 +42,7 @@ def sampled_points(grid: np.ndarray, label: str) -> list[list[Frame]]:
         if not measured.any():
             raise InputError(f"Frame {frame} of {label} is zero everywhere. Check data.axes and the export.")
         # A few measured values are zero by chance; many more are another sampling pattern.
-        if own.reshape(len(own), -1).sum(axis=1).min() < 0.9 * measured.sum():
+        if own.reshape(len(grid), -1).sum(axis=1).min() < 0.9 * measured.sum():
             raise _unlike_slices(label)
         positions = np.argwhere(measured)
         for frames, values in zip(slices, grid[:, frame], strict=True):

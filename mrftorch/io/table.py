@@ -21,9 +21,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _REPLACED = str.maketrans({"−": "-", "–": "-", "’": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|##)|%|//)+")  # but not a spreadsheet's #DIV/0! or #N/A
+_COMMENT = re.compile(
+    r"\s*(#(?![A-Z/0]+[!?]|N/A|##)|%|//|```\w*)+"
+)  # but not a spreadsheet's #DIV/0! or #N/A
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([ed][+-]?\d+)?", re.IGNORECASE)
-_MEANT_AS_NUMBER = re.compile(r"[+-]?([.,]?\d|(nan|inf|infinity|n/?a|null)$)|#", re.IGNORECASE)
+_QUANTITY = re.compile(_NUMBER.pattern + r" ?(°|deg|rad|[mμu]?s)?", re.IGNORECASE)
+_MEANT_AS_NUMBER = re.compile(
+    r"[+-]?([.,]?\d|(nan|inf|infinity|n/?a|null)$)|#|.*\s\d+[.,]\d+$", re.IGNORECASE
+)
 _BRACKETS = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(r"[(\[]?(deg(rees?)?|°|rad(ians?)?|[mμu]?s(ec)?|-)?[)\]]?", re.IGNORECASE)
 
@@ -40,7 +45,12 @@ class Table:
 
     def column(self, index: int) -> np.ndarray:
         """The numbers in one column. Other columns may hold anything."""
-        cells = [row[index] for row in self.rows]
+        # A cell may repeat the unit of its column, as in "12 ms".
+        words = re.findall(r"[^\W_]+|°", self.names[index].lower().replace("deg", "deg°"))
+        units = "|".join(word for word in words if _UNIT.fullmatch(word))
+        cells = [
+            re.sub(rf"(?<=\d) ?({units})$", "", row[index]) if units else row[index] for row in self.rows
+        ]
         while cells and not cells[-1]:
             cells.pop()
         if not cells:
@@ -168,7 +178,7 @@ def _split(path: Path, lines: list[str], comments: set[int], separator: str) -> 
         if any(cells := _cells(path, text, separator)):
             rows[number] = cells
     numeric = {
-        number: frozenset(index for index, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
+        number: frozenset(index for index, cell in enumerate(cells) if _QUANTITY.fullmatch(cell))
         for number, cells in rows.items()
         if number not in comments
     }
@@ -179,14 +189,13 @@ def _split(path: Path, lines: list[str], comments: set[int], separator: str) -> 
     first = next(number for number, pattern in numeric.items() if pattern >= usual)
     above = [number for number in rows if number < first]
     # A first row with a slip in it must end in a message, and not be taken for the header.
-    for number in reversed(above.copy()):
+    for number in reversed(above):
         if number not in comments:
             if not any(_MEANT_AS_NUMBER.match(cell) for i, cell in enumerate(rows[number]) if i in usual):
                 break
             if rows[number][0] != "#" or len(usual) == 1:
                 first = number
-    above = [rows[number] for number in above if number < first]
-    names = _header(above, usual)
+    names = _header([rows[number] for number in above if number < first], usual)
     kept = [number for number in numeric if number >= first and rows[number] != names]
     width = max(len(names), *(len(rows[number]) for number in kept))
     padded = [cells + [""] * (width - len(cells)) for cells in (names, *(rows[number] for number in kept))]

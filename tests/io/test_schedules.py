@@ -53,6 +53,8 @@ SAVED = {
     "blank columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "numpy header": "# " + CLEAN.replace(",", " ") + "# 1 2\n",
     "index and notes": ",flip_deg,note,tr_ms\n0,5.5,first,13.574\n1,60,,12.07\n2,0,3,14\n",
+    "units in cells": "flip_deg,tr_ms\n5.5°,13.574 ms\n60°,12.07 ms\n0°,14ms\n",
+    "code fence": f"```csv\n{CLEAN}```\n",
     "exponents": "flip_deg,tr_ms\n5.5E+00,1.3574D1\n+6e1,12.07\n−0,14.\n",
     "microseconds": 'flip_deg,TR (µs)\n5.5,"13,574"\n60,"12,070"\n0,"14,000.0"\n',
 }
@@ -137,6 +139,7 @@ def test_unknown_columns_are_reported(text, caplog):
         (CLEAN.replace("5.5", ""), {}, "line 2, column flip_deg: a value is missing"),
         (CLEAN.replace("60", "6O"), {}, "line 3"),
         (CLEAN.replace("60", "1e999"), {}, "line 3"),
+        (CLEAN.replace("12.07", "0.012 s"), {}, "line 3"),
         (CLEAN + "Total,39.644\n", {}, "line 5"),
         (CLEAN[:-3], {}, "differ in length"),
         (CLEAN.replace(".", ","), {}, "line 2 has more values than the header"),
@@ -167,7 +170,7 @@ def test_refusals_name_the_cause(text, content, settings, message):
         read_schedule(text(content), **settings)
 
 
-@pytest.mark.parametrize("first", ["nan", "5.5x", "#VALUE!"])
+@pytest.mark.parametrize("first", ["nan", "5.5x", "about 5.5", "#VALUE!"])
 def test_a_bad_first_value_is_not_taken_for_a_header(text, first):
     with pytest.raises(InputError, match="line 1"):
         read_schedule(flip_deg=text(f"{first}\n60\n10\n"))
