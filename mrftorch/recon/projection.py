@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import real_type, (
+from mrftorch._tensors import (
     as_floating,
     complex_type,
     in_precision_of,
+    real_type,
     require_finite,
 )
 from mrftorch.dictionary.dictionary import Dictionary
