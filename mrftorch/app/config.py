@@ -162,6 +162,10 @@ def _check_combination(settings: Settings) -> None:
         )
     if solver.name == "network" and solver.checkpoint is None:
         raise InputError("solver=network needs solver.checkpoint=FILE, from a training run.")
+    if solver.name == "network" and settings.dictionary.name == "file":
+        raise InputError(
+            "solver=network brings the dictionary it was trained with; leave out dictionary=file."
+        )
     if solver.name != "network" and solver.checkpoint is not None:
         raise InputError("solver.checkpoint is used only by solver=network; add that.")
     if isinstance(data, schema.RawData) and ratio is not None:
@@ -172,6 +176,6 @@ def _check_combination(settings: Settings) -> None:
         raise InputError("Set only one of dictionary.rank and dictionary.tolerance.")
     if settings.dictionary.name == "file" and (settings.refine.name != "none" or settings.uncertainty):
         raise InputError(
-            "Refinement and uncertainty need the derivatives of a signal model, and a dictionary from a file has "
-            "none. Describe the sequence and use dictionary=grid, or set refine=none uncertainty=false."
+            "Refinement and uncertainty need the derivatives of a signal model, and a dictionary from a "
+            "file has none. Describe the sequence and use dictionary=grid, or leave both out."
         )

@@ -1,4 +1,4 @@
-"""TensorBoard: one run for each job, with curves, maps over the iterations, and a row in the HParams table."""
+"""TensorBoard: one run for each job, with curves, maps over the iterations, and a row of HParams."""
 
 from pathlib import Path
 from typing import Any

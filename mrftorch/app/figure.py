@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from cmcrameri import cm
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -41,14 +41,14 @@ def draw_maps(file: Path, maps: Maps, *, truth: Maps, deviations: Maps, sliced: 
         if true is not None:
             column["truth"] = column["estimate"]._replace(image=true, shown=inside)
             error = estimate - true
-            reach = _reach(error[inside])
+            reach = 1.2 * _reach(error[inside])
             column["error"] = column["truth"]._replace(
-                image=error, colours=cm.vik, scale=Normalize(-reach, reach)
+                image=error, colours=colormaps["RdBu_r"], scale=Normalize(-reach, reach)
             )
         if name in deviations:
             deviation = style.factor * deviations[name]
             column["standard deviation"] = column["estimate"]._replace(
-                image=deviation, colours=cm.lajolla, scale=Normalize(0, _reach(deviation[bright]))
+                image=deviation, colours=colormaps["plasma"], scale=Normalize(0, _reach(deviation[bright]))
             )
         columns.append(column)
 
@@ -56,7 +56,7 @@ def draw_maps(file: Path, maps: Maps, *, truth: Maps, deviations: Maps, sliced: 
     rows = [kind for kind in kinds if any(kind in column for column in columns)]
     height, width = flatten(bright, sliced).shape
     tall = _PANEL_INCHES * np.clip(height / width, 0.4, 1.6)
-    size = (len(columns) * (_PANEL_INCHES + 0.85), len(rows) * (tall + 0.35) + 0.4)
+    size = (len(columns) * (_PANEL_INCHES + 0.65), len(rows) * (tall + 0.35) + 0.4)
     figure = Figure(figsize=size, layout="constrained")
     for kind, row in zip(rows, figure.subplots(len(rows), len(columns), squeeze=False), strict=True):
         for column, axes in zip(columns, row, strict=True):
@@ -78,9 +78,9 @@ def _draw(axes: Axes, panel: _Panel, kind: str, sliced: bool) -> None:
     picture = np.ma.masked_array(flatten(panel.image, sliced), ~flatten(panel.shown, sliced))
     colours = panel.colours.with_extremes(bad="black")
     drawn = axes.imshow(picture, cmap=colours, norm=panel.scale, interpolation="nearest")
-    axes.set_title(f"{panel.title} {kind}", fontsize=10, parse_math=False)
+    unit = f" ({panel.unit})" if panel.unit else ""
+    axes.set_title(f"{panel.title} {kind}{unit}", fontsize=10, parse_math=False)
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
-    bar.set_label(panel.unit, fontsize=9)
     bar.ax.tick_params(labelsize=8)
     if isinstance(panel.scale, LogNorm):
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

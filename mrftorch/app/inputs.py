@@ -79,14 +79,15 @@ def load_map(source: str, setting: str, shape: tuple[int, ...], data: schema.Dat
 
 
 def load_truth(data: schema.MeasuredData, shape: tuple[int, ...]) -> dict[str, Tensor]:
-    """ "t1" and "t2" in seconds and the "mask" to score on, from a file of arrays or from another run's folder."""
+    """The maps "t1" and "t2" in seconds, and the "mask" to score on, from a file or another run's folder."""
     assert data.truth is not None
     if (folder := Path(data.truth)).is_dir():
         sources = {name: (str(folder / f"{name.upper()}map.nii.gz"), 1.0) for name in ("t1", "t2")}
     else:
         file = ArrayFile(data.truth, "data.truth")
         sources = {name: _relaxation_source(file, name, data.truth_unit) for name in ("t1", "t2")}
-        sources |= {"mask": (f"{file.path}:{name}", 1.0) for name in file.called("mask")}
+        if masks := file.called("mask"):
+            sources["mask"] = (f"{file.path}:{masks[0]}", 1.0)
     truth = {
         name: factor * load_map(each, "data.truth", shape, data) for name, (each, factor) in sources.items()
     }
@@ -99,7 +100,7 @@ def load_truth(data: schema.MeasuredData, shape: tuple[int, ...]) -> dict[str, T
 
 
 def load_labels(data: schema.PhantomData) -> Phantom:
-    """A phantom from a label image. Without `data.tissues` its labels are BrainWeb's, or the built-in brain's."""
+    """A phantom from a label image. By default the labels are the built-in brain's, or BrainWeb's."""
     assert data.labels is not None
     labels = read_map(data.labels, setting="data.labels")
     if data.tissues is None:

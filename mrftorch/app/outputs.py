@@ -89,9 +89,15 @@ def _subject(settings: Settings) -> str:
 
 
 def _method(settings: Settings) -> str:
-    names = {"ipg": "IPG", "template": "template matching", "network": "unrolled network"}
-    parts = ["dictionary matching" if is_matched_as_it_is(settings) else names[settings.solver.name]]
-    parts.append(
+    search = (
         "exhaustive search" if settings.search.name == "exhaustive" else f"ε = {settings.search.epsilon:g}"
     )
-    return ", ".join(parts + ["Gauss-Newton refinement"] * (settings.refine.name != "none"))
+    names = {
+        "ipg": f"IPG, {search}",
+        "template": f"template matching, {search}",
+        "network": "unrolled network",
+    }
+    method = (
+        f"dictionary matching, {search}" if is_matched_as_it_is(settings) else names[settings.solver.name]
+    )
+    return method if settings.refine.name == "none" else f"{method}, Gauss-Newton refinement"

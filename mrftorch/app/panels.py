@@ -19,10 +19,6 @@ class Style(NamedTuple):
     factor: float
     colours: Colormap
 
-    @property
-    def label(self) -> str:
-        return f"{self.title} ({self.shown_unit})" if self.shown_unit else self.title
-
 
 _STYLES = {
     "t1": Style("T1", "T1", "s", "ms", 1e3, cm.lipari),
@@ -56,7 +52,7 @@ def visible(density: np.ndarray) -> np.ndarray:
 
 
 def scale_of(name: str, values: np.ndarray) -> Normalize:
-    """A colour scale for `values`, in the shown unit. Relaxation times span decades, so theirs is logarithmic."""
+    """A colour scale for `values`; logarithmic for relaxation times, which span decades."""
     if name in ("t1", "t2"):
         values = values[values > 0]
     low, high = np.percentile(values, [0.5, 99.5]) if values.size else (1, 1)
@@ -70,7 +66,7 @@ def scale_of(name: str, values: np.ndarray) -> Normalize:
 
 
 def flatten(image: np.ndarray, sliced: bool) -> np.ndarray:
-    """One 2-D picture of a map: itself, up to nine of its slices, or three planes through a volume's centre."""
+    """A map as one picture: itself, up to nine slices, or three planes through a volume's centre."""
     if image.ndim == 1:
         return image[None]
     if image.ndim == 2:

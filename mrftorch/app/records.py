@@ -80,7 +80,7 @@ def forget_status(folder: Path) -> None:
 
 @cache
 def source_digest(*parts: str) -> str:
-    """A hash of the code in these subpackages and files, or in all. The version number misses a checkout's edits."""
+    """A hash of these parts of the package, or of all. The version number misses a checkout's edits."""
     root = Path(__file__).parents[1]
     places = [root / part for part in parts] or [root]
     files = sorted(file for place in places for file in ([place] if place.is_file() else place.rglob("*.py")))
@@ -89,15 +89,14 @@ def source_digest(*parts: str) -> str:
 
 def _fingerprint(settings: Settings) -> str:
     values = {key: value for key, value in asdict(settings).items() if key not in _NO_EFFECT_ON_RESULTS}
-    # BART keeps the shape of `name.cfl` in `name.hdr`.
-    files = [
-        each for file in input_files(settings) for each in (file, *_bart_pair(file)) if os.path.isfile(each)
-    ]  # noqa: PTH113
+    files = [each for file in input_files(settings) for each in (file, *_bart_pair(file))]
+    files = list(filter(os.path.isfile, files))
     stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     return hashlib.sha256(json.dumps([values, stamps, source_digest()]).encode()).hexdigest()[:16]
 
 
 def _bart_pair(file: Path) -> list[Path]:
+    """BART users name a pair of files by either one, or by the stem."""
     stem = str(file).removesuffix(".cfl").removesuffix(".hdr")
     return [Path(f"{stem}.cfl"), Path(f"{stem}.hdr")]
 

@@ -14,11 +14,13 @@ from mrftorch.app.problem import acquire, check_b1, open_problem
 from mrftorch.app.scoring import build_scorer
 from mrftorch.app.sequences import build_model
 from mrftorch.app.settings import FileAtoms, GridAtoms, Settings
-from mrftorch.app.solve import build_projection, solve
+from mrftorch.app.solve import build_projection, load_kernels, solve
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
+from mrftorch.io.checkpoint import load_network
 from mrftorch.physics.models import SignalModel
 from mrftorch.recon.ipg import Progress
+from mrftorch.recon.uncertainty import uncertainty
 
 
 @torch.no_grad()
@@ -40,15 +42,23 @@ def run(
         provenance = records.provenance(settings)
         model, source, frames = _atoms(settings)
         problem = open_problem(settings, frames, device)
-        check_b1(problem, source.values if isinstance(source, Dictionary) else source)
     with stage("dictionary"):
-        (dictionary, tree), cached = dictionaries.prepare(settings, source, model, show_progress)
+        network, cached = None, False
+        if settings.solver.checkpoint is None:
+            check_b1(problem, source.values if isinstance(source, Dictionary) else source)
+            (dictionary, tree), cached = dictionaries.prepare(settings, source, model, show_progress)
+            project = build_projection(settings, dictionary, tree)
+        else:
+            assert model is not None
+            network = load_network(settings.solver.checkpoint, model)
+            project, dictionary = network.project, network.project.dictionary
+            check_b1(problem, dictionary.values)
         del source
     with stage("scan"):
         acquire(problem, settings, model, dictionary)
         score = build_scorer(problem, model)
-    with stage("projection"):
-        project = build_projection(settings, dictionary, tree, device)
+    (network or project).to(device)
+    load_kernels(project)
 
     # Matplotlib and TensorBoard take a while to load, which a refused input should not wait for.
     from mrftorch.app import outputs
@@ -68,26 +78,34 @@ def run(
             bar.update(progress.iteration - bar.n)
 
         with bar:
-            last = solve(settings, problem, project, report)
+            last = solve(settings, problem, project, network, report)
         seconds["solve"] = last.seconds
-        deviations: dict[str, torch.Tensor] = {}
+        deviations, noise = {}, {}
+        if settings.uncertainty:
+            with stage("uncertainty"):
+                bound = uncertainty(last.estimate, dictionary, problem.data.to(device), problem.operator)
+                deviations, noise = bound.std, {"noise": bound.noise}
         with stage("write"):
             files = outputs.write_maps(folder, settings, problem, last.estimate, deviations)
-        metrics = score(last.estimate) | {
-            "residual": last.residual,
-            "iterations": last.iteration,
-            "distances": last.distances,
-            "atoms": len(dictionary),
-            "voxels": math.prod(problem.shape),
-            "shape": problem.shape,
-            "frames": frames,
-            "rank": dictionary.rank,
-            "seconds": seconds | {"total": time.perf_counter() - began},
-            "cached": cached,
-            "device": str(device),
-            "threads": torch.get_num_threads(),
-            "files": files,
-        }
+        metrics = (
+            score(last.estimate)
+            | noise
+            | {
+                "residual": last.residual,
+                "iterations": last.iteration,
+                "distances": last.distances,
+                "atoms": len(dictionary),
+                "voxels": math.prod(problem.shape),
+                "shape": problem.shape,
+                "frames": frames,
+                "rank": dictionary.rank,
+                "seconds": seconds | {"total": time.perf_counter() - began},
+                "cached": cached,
+                "device": str(device),
+                "threads": torch.get_num_threads(),
+                "files": files,
+            }
+        )
         dashboard.finish(metrics)
     records.write_metrics(folder, metrics | provenance)
     return metrics
@@ -102,7 +120,7 @@ def _device(name: str) -> torch.device:
 
 
 def _atoms(settings: Settings) -> tuple[SignalModel | None, Dictionary | dict[str, torch.Tensor], int]:
-    """The signal model if one is needed, a lab's dictionary or the grid to simulate, and the number of frames."""
+    """The signal model if one is needed, a lab's dictionary or the grid, and the number of frames."""
     atoms = settings.dictionary
     if isinstance(atoms, GridAtoms):
         model = build_model(settings.sequence)
@@ -114,7 +132,8 @@ def _atoms(settings: Settings) -> tuple[SignalModel | None, Dictionary | dict[st
     model = build_model(settings.sequence)
     if model.schedule.frames != dictionary.frames or not {"t1", "t2"} <= set(dictionary.names):
         raise InputError(
-            f"The phantom is simulated over t1 and t2 with {model.schedule.frames} frames, but {atoms.path} has "
-            f"{', '.join(dictionary.names)} and {dictionary.frames} frames. Set the sequence that made it, or data."
+            f"The phantom is simulated over t1 and t2 with {model.schedule.frames} frames, but {atoms.path} "
+            f"has {', '.join(dictionary.names)} and {dictionary.frames} frames. Set the sequence that made "
+            "it, or choose other data."
         )
     return model, dictionary, dictionary.frames

@@ -11,7 +11,7 @@ Scorer = Callable[[Reconstruction], dict[str, float]]
 
 
 def build_scorer(problem: Problem, model: SignalModel | None) -> Scorer:
-    """Scores an estimate under the names of `metrics.json`. Only a phantom has a true series, and so an NRMSE."""
+    """Scores under the names of `metrics.json`. Only a phantom has a true series, and so an NRMSE."""
     if isinstance(problem.source, Phantom):
         assert model is not None
         measure = ErrorMeasure(problem.source, model)

@@ -9,6 +9,7 @@ from torch import Tensor
 from mrftorch.app.problem import Problem
 from mrftorch.app.settings import Settings
 from mrftorch.dictionary.dictionary import Dictionary
+from mrftorch.nn import UnrolledNetwork
 from mrftorch.recon.data_term import DataTerm
 from mrftorch.recon.ipg import IPG, Progress
 from mrftorch.recon.priors import JointTotalVariation
@@ -19,56 +20,56 @@ from mrftorch.recon.template import template_match
 from mrftorch.search.cover_tree import CoverTree
 
 
-def build_projection(
-    settings: Settings, dictionary: Dictionary, tree: CoverTree | None, device: torch.device
-) -> ConeProjection:
-    """The projection on `device`, with its kernels loaded, so that the solver's time is its own."""
+def build_projection(settings: Settings, dictionary: Dictionary, tree: CoverTree | None) -> ConeProjection:
+    """The projection that the settings describe, on the stored `tree` if it wants one."""
     search = settings.search
-    project = ConeProjection(
+    return ConeProjection(
         dictionary,
         search.epsilon,
         density=settings.solver.density,
         search=tree if tree is not None and search.name == "cover_tree" else search.name,
         stop=search.stop,
         hold=None if settings.data.b1_map is None else "b1",
-    ).to(device)
-    voxels = dictionary.atoms[:2].T.to(torch.complex64)
-    held = None if project.hold is None else dictionary.values[project.hold][:2]
-    project.of_coefficients(voxels.real if project.is_real else voxels, 0, None, None, held)
-    return project
+    )
+
+
+def load_kernels(project: ConeProjection) -> None:
+    """Project two voxels, so that loading or compiling the kernels is not counted as solving."""
+    voxels = project.dictionary.atoms[:2].T.to(torch.complex64).contiguous()
+    held = None if project.hold is None else project.dictionary.values[project.hold][:2]
+    project.of_coefficients(voxels.real.contiguous() if project.is_real else voxels, 0, None, None, held)
 
 
 def solve(
-    settings: Settings, problem: Problem, project: ConeProjection, report: Callable[[Progress], None]
+    settings: Settings,
+    problem: Problem,
+    project: ConeProjection,
+    network: UnrolledNetwork | None,
+    report: Callable[[Progress], None],
 ) -> Progress:
-    """The last state of the solver, which `report` hears of too. Its `seconds` leave out the reporting."""
-    device, solver = project.dictionary.atoms.device, settings.solver
+    """The solver's last state. `report` hears of every state; its time is not counted in their `seconds`."""
+    device = project.dictionary.atoms.device
     data, operator = problem.data.to(device), problem.operator and problem.operator.to(device)
     mask, held = (problem.slices_first(each) for each in (problem.mask, problem.b1))
     refine = GaussNewton(project.dictionary) if settings.refine.name == "gauss_newton" else None
+    latest: list[Progress] = []
 
-    if operator is not None and solver.name == "ipg":
-        states: list[Progress] = []
+    def keep(progress: Progress) -> None:
+        latest[:] = [progress]
+        report(progress)
 
-        def keep(progress: Progress) -> None:
-            states[:] = [progress]
-            report(progress)
-
-        IPG(
-            project,
-            solver.iterations,
-            step=solver.step,
-            tolerance=solver.tolerance,
-            momentum=solver.momentum,
-            precondition=solver.precondition,
-            prior=JointTotalVariation(solver.prior_strength) if solver.prior == "total_variation" else None,
-            refine=refine,
-            refine_iterations=settings.refine.iterations,
-        )(data, operator, mask=mask, held=held, callback=keep)
-        return states[0]
+    if operator is not None and settings.solver.name == "ipg":
+        _ipg(settings, project, refine)(data, operator, mask=mask, held=held, callback=keep)
+        return latest[0]
+    if network is not None:
+        network(data, operator, mask=mask, held=held, callback=keep)
+        if refine is None:
+            return latest[0]
 
     began = time.perf_counter()
-    if operator is None:
+    if latest:
+        estimate, began = latest[0].estimate, began - latest[0].seconds
+    elif operator is None:
         estimate = project(data, frame_axis=0, mask=mask, held=held)
     else:
         estimate = template_match(data, operator, project, mask, held)
@@ -79,9 +80,23 @@ def solve(
     else:
         term = DataTerm(data, operator, project.dictionary, True, project.is_real)
         residual = float(term.residual(estimate.coefficients, term.descent(estimate.coefficients)))
-    last = Progress(estimate.iterations, residual, distances, seconds, estimate)
-    report(last)
-    return last
+    keep(Progress(estimate.iterations, residual, distances, seconds, estimate))
+    return latest[0]
+
+
+def _ipg(settings: Settings, project: ConeProjection, refine: GaussNewton | None) -> IPG:
+    solver = settings.solver
+    return IPG(
+        project,
+        solver.iterations,
+        step=solver.step,
+        tolerance=solver.tolerance,
+        momentum=solver.momentum,
+        precondition=solver.precondition,
+        prior=JointTotalVariation(solver.prior_strength) if solver.prior == "total_variation" else None,
+        refine=refine,
+        refine_iterations=settings.refine.iterations,
+    )
 
 
 def _series_residual(series: Tensor, estimate: Reconstruction, mask: Tensor | None) -> float:

@@ -17,15 +17,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mrftorch.app.settings import Settings
 from mrftorch.app.failures import EXPECTED, describe
+from mrftorch.app.settings import Settings
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _process: subprocess.Popen[bytes] | None = None
 
 
 def run(settings: Settings, folder: Path, swept: dict[str, str], threads: int | None) -> str:
-    """Run a job in the worker. Returns why it failed, or nothing. `threads` is set when jobs run side by side."""
+    """Run a job in the worker, and return why it failed, if it did. Jobs side by side have `threads`."""
     global _process
     if _process is None or _process.poll() is not None:
         stop()
