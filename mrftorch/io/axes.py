@@ -106,7 +106,8 @@ def split_components(values: np.ndarray, label: str) -> np.ndarray:
 def frame_mismatch(frames: int, found: str) -> InputError:
     return InputError(
         f"The schedule or dictionary has {frames} frames, but {found}. Give the ones that belong to this "
-        "scan; sequence.frames uses only the start of a schedule."
+        "scan; sequence.frames uses only the start of a schedule, and sequence.frames=1 makes a "
+        "single image."
     )
 
 

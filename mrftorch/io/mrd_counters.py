@@ -78,11 +78,17 @@ def _find_frame_counter(counts: dict[str, int], frames: int | None, stacked: boo
             return "slice"
         if frames == 1 or (frames is None and not doubtful):
             return "none"
+    if not usual and counts["slice"] > 1 and not stacked:
+        advice = (
+            f"The slices all lie in one place; if they are frames, set data.frame_counter=slice and "
+            f"sequence.frames={counts['slice']}."
+        )
+    else:
+        advice = "Set data.frame_counter to one of them, or to order if the frames follow one another."
+    if not usual:
+        advice += " If this is a single image, set sequence.frames=1."
     expected = "" if frames is None else f" The schedule or dictionary has {frames} frames."
-    raise InputError(
-        f"Cannot tell which counter holds the frame. {survey}{expected} Set data.frame_counter to one of "
-        "them, or to order (frames follow one another) or none; sequence.frames shortens a schedule."
-    )
+    raise InputError(f"Cannot tell which counter holds the frame. {survey}{expected} {advice}")
 
 
 def _frames_in_order(slices: np.ndarray, frames: int | None, path: Path) -> np.ndarray:

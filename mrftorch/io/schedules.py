@@ -72,6 +72,7 @@ def read_schedule(
     }
     nominals = {"flip": nominal_flip_deg, "tr": base_tr_ms, "te": base_te_ms}
     table = [] if schedule is None else read_columns(schedule, "sequence.schedule")
+    _require_units(table, settings, nominal_flip_deg is not None)
     trains = {}
     for quantity, options in settings.items():
         train = _train(quantity, options, table, nominals.get(quantity))
@@ -100,6 +101,21 @@ def read_schedule(
             "other units?"
         )
     return {quantity: torch.from_numpy(values) for quantity, values in result.items()}
+
+
+def _require_units(table: list[Column], settings: dict[str, dict[str, Setting]], fractions: bool) -> None:
+    """Name all the columns that lack a unit at once."""
+    unset = [name for name, options in settings.items() if all(each is None for each in options.values())]
+    bare = [column for column in table if column.quantity in unset and column.unit is None]
+    bare = [column for column in bare if not (column.quantity == "flip" and (fractions or column.relative))]
+    if bare:
+        names = [re.sub(r"[^\w.]", "", column.name)[:60] for column in bare]
+        keys = [f"{column.quantity}_{_UNITS[str(column.quantity)][0]}" for column in bare]
+        example = " ".join(f"sequence.{key}={name}" for key, name in zip(keys[:4], names, strict=False))
+        raise InputError(
+            f"{bare[0].label} has no unit in its name. For degrees and milliseconds set {example}; "
+            "for radians or seconds, use the keys that end in _rad or _s."
+        )
 
 
 def _train(
@@ -187,11 +203,7 @@ def _from_column(column: Column, quantity: str, unit: str | None, nominal: float
             f"{column.label} is in {column.unit} by its name, so it cannot be "
             f"{quantity}_{unit or _UNITS[quantity][0]}. Correct the name or the setting."
         )
-    unit = unit or column.unit or ("deg" if quantity == "flip" and nominal is not None else None)
-    if unit is None:
-        name = column.name if re.fullmatch(r"[\w.]+", column.name) else re.sub(r"\W", "", column.name)
-        first, second = (f"sequence.{quantity}_{unit}={name}" for unit in _UNITS[quantity][:2])
-        raise InputError(f"{column.label} has no unit in its name. Set {first} or {second}.")
+    unit = unit or column.unit or "deg"  # only fractions of a nominal flip get here without a unit
     values = column.load()
     return _Train(np.atleast_1d(values), unit, column.label, repeats=values.ndim == 0)
 

@@ -177,7 +177,7 @@ def test_a_point_in_the_patient_lands_at_its_place_in_ras(read, kind):
         (spiral(), {"frames": 6}, "has 6 frames, but .* has 5"),
         (spiral()[:2] + spiral()[3:], {}, "some have no readout"),
         (spiral(), {"frame_counter": "time"}, "repetition has 5 values"),
-        (spiral("slice"), {}, "Set data.frame_counter"),
+        (spiral("slice"), {}, "data.frame_counter=slice and sequence.frames=5"),
         (spiral(points=POINTS * 2 * np.pi), {}, "data.trajectory_unit=radians_per_voxel"),
         (spiral(points=[None] * 5), {}, "without a trajectory"),
         (spiral(kspace=KSPACE * np.nan), {}, "NaN"),

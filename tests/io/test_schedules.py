@@ -95,7 +95,7 @@ def test_variables_by_name_or_by_setting(tmp_path, kind):
     path = write_arrays(tmp_path, kind, a=FLIP, TR=TR)
     assert_clean(read_schedule(path, flip_deg="a", tr_ms="tr"))
     assert_clean(read_schedule(flip_deg=f"{path}:a", tr_ms=path))
-    with pytest.raises(InputError, match=r"no unit in its name. Set sequence.tr_ms=TR or sequence.tr_s=TR"):
+    with pytest.raises(InputError, match=r"no unit in its name. For .* set sequence.tr_ms=TR;"):
         read_schedule(path, flip_deg="a")
 
 
