@@ -1,0 +1,7 @@
+"""Learned reconstruction."""
+
+from mrftorch.nn.prior import ConvolutionalPrior
+from mrftorch.nn.unrolled import UnrolledNetwork
+from mrftorch.recon.refine_tangent import TangentStep
+
+__all__ = ["ConvolutionalPrior", "TangentStep", "UnrolledNetwork"]

@@ -49,7 +49,8 @@ def true_signals(phantom: Phantom, model: SignalModel) -> TrueSignals:
         return signals.real if signals.is_complex() and not signals.imag.any() else signals
 
     # The triangular factor spans the same signals and never has more rows than there are frames.
-    span = first = simulate(chunks[0])
+    first = simulate(chunks[0])
+    span = torch.linalg.qr(first, mode="r").R
     for chunk in chunks[1:]:
         span = torch.linalg.qr(torch.cat([span, simulate(chunk)]), mode="r").R
     _, strengths, directions = torch.linalg.svd(span, full_matrices=False)

@@ -1,0 +1,180 @@
+"""A trained `UnrolledNetwork` in one versioned .npz file that holds no pickle.
+
+Version 1: `header` (JSON text: format, version, architecture, the trainer's notes); the dictionary that the
+network was trained with as `atoms`, `values` (parameters × atoms) and `basis`; the learned tensors as
+`weights/NAME`; and whatever the trainer needs to resume as `training/NAME`.
+"""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mrftorch._atomic import atomic_path
+from mrftorch.dictionary.dictionary import Dictionary, Model
+from mrftorch.errors import InputError
+from mrftorch.nn.prior import ConvolutionalPrior
+from mrftorch.nn.unrolled import UnrolledNetwork
+from mrftorch.recon.projection import ConeProjection
+from mrftorch.recon.refine import GaussNewton
+from mrftorch.recon.refine_tangent import TangentStep
+from mrftorch.search.cover_tree import CoverTree
+
+FORMAT, VERSION = "mrftorch-network", 1
+
+_REFINERS: dict[str, Any] = {"none": type(None), "tangent": TangentStep, "gauss_newton": GaussNewton}
+_PRIOR_SETTINGS = ("rank", "spatial_dims", "width", "depth")
+_PROJECTION_SETTINGS = ("epsilon", "density", "stop", "hold")
+_PROBES = 64
+# Above rounding and the error of a truncated phase graph; below the effect of 1% on the flips.
+_SAME_SIGNALS = 2e-3
+
+
+class TrainingState(NamedTuple):
+    """What a trainer keeps beside the network: `notes` that JSON can hold, and named `tensors`."""
+
+    notes: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+
+def save_network(
+    path: str | os.PathLike[str], network: UnrolledNetwork, *, training: TrainingState | None = None
+) -> None:
+    """Write `network` with its dictionary and subspace. The signal model is not stored."""
+    project, dictionary, prior = network.project, network.project.dictionary, network.prior
+    refine = next((name for name, kind in _REFINERS.items() if type(network.refine) is kind), None)
+    if refine is None:
+        raise InputError("A network with its own kind of `refine` has no file format; save its state_dict().")
+    is_ours = type(prior) is ConvolutionalPrior
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "parameters": dictionary.names,
+        "projection": {name: getattr(project, name) for name in _PROJECTION_SETTINGS},
+        "search": "cover_tree" if isinstance(project.atom_search.searches[0], CoverTree) else "exhaustive",
+        "prior": {name: getattr(prior, name) for name in _PRIOR_SETTINGS} if is_ours else None,
+        "iterations": network.iterations,
+        "refine": refine,
+        "refine_settings": {"iterations": network.refine.iterations}
+        if isinstance(network.refine, GaussNewton)
+        else {},
+        "notes": None if training is None else training.notes,
+    }
+    tensors = {"atoms": dictionary.atoms, "values": torch.stack(list(dictionary.values.values()))}
+    if dictionary.basis is not None:
+        tensors["basis"] = dictionary.basis
+    tensors |= {f"weights/{name}": tensor for name, tensor in _learned(network).items()}
+    if training is not None:
+        tensors |= {f"training/{name}": tensor for name, tensor in training.tensors.items()}
+    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=json.dumps(header), **arrays)
+
+
+def load_network(
+    path: str | os.PathLike[str], model: Model, *, prior: nn.Module | None = None
+) -> UnrolledNetwork:
+    """Read what `save_network` wrote, on the CPU and in evaluation mode.
+
+    Args:
+        path: the file.
+        model: the signal model of the scans to reconstruct. One whose signals differ from those that the
+            network was trained on is refused.
+        prior: a module to load the weights into, if the prior was not a `ConvolutionalPrior`.
+    """
+    with _explained(path):
+        header, stored = _read(path)
+        values = dict(zip(header["parameters"], stored["values"], strict=True))
+        dictionary = Dictionary(stored["atoms"], values, basis=stored.get("basis"), model=model)
+    _check_model(path, dictionary, model)
+    with _explained(path):
+        if prior is None and header["prior"] is None:
+            raise InputError("its prior is a module of your own; pass one like it to load_network as `prior`")
+        prior = ConvolutionalPrior(**header["prior"]) if prior is None else prior
+        project = ConeProjection(dictionary, search=header["search"], **header["projection"])
+        kind = header["refine"]
+        refine = None if kind == "none" else _REFINERS[kind](dictionary, **header["refine_settings"])
+        network = UnrolledNetwork(project, prior, header["iterations"], refine=refine)
+        _load_weights(network, _under("weights/", stored))
+    return network.eval()
+
+
+def load_training_state(path: str | os.PathLike[str]) -> TrainingState:
+    """The `training` that was given to `save_network`."""
+    with _explained(path):
+        header, stored = _read(path)
+        if header["notes"] is None:
+            raise InputError("it was saved without the state of its training, so it cannot be resumed")
+        return TrainingState(header["notes"], _under("training/", stored))
+
+
+def _learned(network: UnrolledNetwork) -> dict[str, Tensor]:
+    """The state that does not follow from the dictionary."""
+    return dict(network.named_parameters(recurse=False)) | network.prior.state_dict(prefix="prior.")
+
+
+def _load_weights(network: UnrolledNetwork, weights: dict[str, Tensor]) -> None:
+    wanted = _learned(network)
+    for name in sorted(wanted.keys() | weights.keys()):
+        if name not in wanted or name not in weights or wanted[name].shape != weights[name].shape:
+            raise InputError(
+                f"its weights do not fit the network, first at {name}; give the same kind of prior"
+            )
+        if not weights[name].isfinite().all():
+            raise InputError(f"{name} holds NaN or infinity; train again with a lower learning rate")
+    if weights["log_step"].dtype == torch.float64:
+        network.double()
+    network.load_state_dict(weights, strict=False)
+
+
+@torch.no_grad()
+def _check_model(path: str | os.PathLike[str], dictionary: Dictionary, model: Model) -> None:
+    probes = torch.randperm(len(dictionary), generator=torch.Generator().manual_seed(0))[:_PROBES]
+    signals = model(**{name: values[probes] for name, values in dictionary.values.items()})
+    remedy = "Give the sequence that it was trained for, or train a network for this one."
+    if signals.shape[-1] != dictionary.frames:
+        raise InputError(
+            f"The network {path} was trained on {dictionary.frames} frames, but this schedule has "
+            f"{signals.shape[-1]}. {remedy}"
+        )
+    atoms = dictionary.atoms[probes]
+    difference = ((dictionary.encode(signals) - atoms).norm(dim=1) / atoms.norm(dim=1).clamp(min=1e-30)).max()
+    if not difference <= _SAME_SIGNALS:
+        raise InputError(
+            f"The network {path} was trained for another schedule or signal model: the signals differ by up to "
+            f"{difference:.1%}. {remedy}"
+        )
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        header = json.loads(str(arrays["header"]))
+        if header["format"] != FORMAT:
+            raise InputError(f"its format is {header['format']!r}; give the checkpoint of a training run")
+        if header["version"] > VERSION:
+            raise InputError(f"it has format version {header['version']}, which needs a newer mrftorch")
+        return header, {name: torch.from_numpy(arrays[name]) for name in arrays.files if name != "header"}
+
+
+def _under(prefix: str, stored: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in stored.items() if name.startswith(prefix)}
+
+
+@contextmanager
+def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read the network {path}: {str(error).rstrip('.')}.") from error
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read the network {path}: {error.strerror}.") from error
+    except Exception as error:  # Damage can surface as almost any error of zipfile, NumPy or JSON.
+        raise InputError(
+            f"{path} is damaged or is no mrftorch network; give the checkpoint.npz of a training run."
+        ) from error
