@@ -3,4 +3,3 @@ defaults:
   - _self_
 
 name: gauss_newton
-iterations: 4

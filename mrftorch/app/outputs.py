@@ -4,7 +4,6 @@ import json
 from importlib import metadata
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from mrftorch.app import records
@@ -37,6 +36,7 @@ def write_maps(
     settings: Settings,
     problem: Problem,
     estimate: Reconstruction,
+    residual: Tensor,
     deviations: dict[str, Tensor],
 ) -> list[str]:
     """Write every map, its standard deviation if given, and the picture. Returns the files' names."""
@@ -51,8 +51,8 @@ def write_maps(
             images[f"{style.stem}map_sd"] = (deviations[name], description, style.unit)
     if maps["pd"].is_complex():
         images["PDmap_phase"] = (maps["pd"].angle(), "Phase of PD", "rad")
-    description = "Misfit of each voxel's signal before the last projection, as a fraction of that signal"
-    images["residualmap"] = (problem.slices_last(_misfit(estimate)), description, "1")
+    description = "What the fit leaves of each voxel's signal, as a fraction of that signal"
+    images["residualmap"] = (problem.slices_last(residual), description, "1")
 
     origin = {
         "EstimationAlgorithm": _method(settings),
@@ -70,12 +70,6 @@ def write_maps(
         title=f"{_subject(settings)}; {_method(settings)}",
     )
     return [_PICTURE, *(stem + suffix for stem in images for suffix in (".nii.gz", ".json"))]
-
-
-def _misfit(estimate: Reconstruction) -> Tensor:
-    left, whole = estimate.unprojected - estimate.coefficients, estimate.unprojected
-    left, whole = (torch.linalg.vector_norm(each, dim=estimate.frame_axis) for each in (left, whole))
-    return torch.where(whole > 0, left / whole, 0)
 
 
 def _subject(settings: Settings) -> str:

@@ -60,7 +60,8 @@ def print_report(metrics: Metrics, folder: Path) -> None:
     }
     errors = [f"NRMSE {metrics['nrmse']:.2e}"] if "nrmse" in metrics else []
     errors += [
-        f"{name.upper()} {_milliseconds(metrics[f'{name}_mae'])} ms ({100 * metrics[f'{name}_relative']:.3g}%)"
+        f"{name.upper()} {_milliseconds(metrics[f'{name}_mae'])} ms "
+        f"({100 * metrics[f'{name}_relative']:.3g}%)"
         for name in ("t1", "t2")
         if f"{name}_mae" in metrics
     ]

@@ -20,7 +20,7 @@ from mrftorch.errors import InputError
 from mrftorch.io.checkpoint import load_network
 from mrftorch.physics.models import SignalModel
 from mrftorch.recon.ipg import Progress
-from mrftorch.recon.uncertainty import uncertainty
+from mrftorch.recon.uncertainty import fit_residual, uncertainty
 
 
 @torch.no_grad()
@@ -86,7 +86,9 @@ def run(
                 bound = uncertainty(last.estimate, dictionary, problem.data.to(device), problem.operator)
                 deviations, noise = bound.std, {"noise": bound.noise}
         with stage("write"):
-            files = outputs.write_maps(folder, settings, problem, last.estimate, deviations)
+            series = problem.data.to(device) if problem.operator is None else None
+            residual = fit_residual(last.estimate, dictionary, series)
+            files = outputs.write_maps(folder, settings, problem, last.estimate, residual, deviations)
         metrics = (
             score(last.estimate)
             | noise
