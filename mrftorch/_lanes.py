@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, lower_builtin, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _INT32 = ir.IntType(32)
@@ -78,6 +78,17 @@ load, store = memory_access(Lanes)
 
 
 @intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` of a contiguous array, without the cost of allowing for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]]))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
 def zeros(_: Any, array: Any) -> Any:
     """Lanes of zero in the precision of `array`."""
     lanes = Lanes(array.dtype)
@@ -108,6 +119,7 @@ def _bits_at_most(builder: Any, left: Any, right: Any) -> Any:
     return builder.zext(bits, ir.IntType(64))
 
 
+minimum = _lanewise(_smaller)
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 # A mask whose bit i says whether lane i of the first operand is at most that of the second.
 at_most = _lanewise(_bits_at_most, types.int64)
@@ -149,6 +161,18 @@ def absolute(_: Any, lanes: Any) -> Any:
 @intrinsic
 def sqrt(_: Any, lanes: Any) -> Any:
     return lanes(lanes), lambda context, builder, signature, values: call_llvm(builder, "sqrt", *values)
+
+
+@intrinsic
+def with_lane(_: Any, lanes: Any, lane: Any, value: Any) -> Any:
+    """`lanes` with `value` in one lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = builder.trunc(builder.shl(values[1].type(1), values[1]), ir.IntType(LANES))
+        mask = builder.bitcast(chosen, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(mask, _as_vector(context, builder, values[2], value, lanes), values[0])
+
+    return lanes(lanes, types.intp, value), generate
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from functools import cache
 
 import torch
 
-_CHUNKS_PER_THREAD = 8
+_CHUNKS_PER_THREAD = 4
 
 
 def run_in_chunks(kernel: Callable[[int, int], object], count: int, smallest: int) -> None:

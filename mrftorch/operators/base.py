@@ -97,6 +97,10 @@ class LinearOperator(nn.Module):
         assert total is not None
         return total
 
+    def real_normal(self, images: Tensor) -> Tensor:
+        """The real part of `normal(images)`, by a faster way where there is one."""
+        return self.normal(images).real
+
     def in_subspace(self, basis: Tensor) -> Self:
         """This operator on coefficients x of the series `series[f] = Σ basis[f, r] x[r]`.
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from mrftorch._tensors import in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape, has_values
+from mrftorch.operators.lattice import apply_period, period_of
 from mrftorch.operators.readouts import Readouts, multiply
 
 # Rows sampled up to this many times as often as the average one need no density weights.
@@ -69,6 +70,16 @@ class EPI(LinearOperator):
             return None
         return (self.frames / visits).repeat_interleave(math.prod(self.shape[1:]), 1).unsqueeze(1)
 
+    def real_normal(self, images: Tensor) -> Tensor:
+        images = self._checked_images(images)
+        if self.coil_maps is None and not images.is_complex() and (period := self._period(images)):
+            kernel = self._kernel(self._row_kernel, images)[:period]
+            if not kernel.is_complex():
+                return apply_period(kernel, images.reshape(-1, *self.image_shape), real=True).view(
+                    images.shape
+                )
+        return super().real_normal(images)
+
     def _derive_state(self) -> None:
         self._readouts = Readouts(self.rows, self.shape[0])
 
@@ -93,6 +104,8 @@ class EPI(LinearOperator):
             return super()._sample_normal(images)
         # Along the other axes the transforms cancel, and along this one so do the shifts.
         kernel = self._kernel(self._row_kernel, images)
+        if period := self._period(images):
+            return apply_period(kernel[:period], images, real=False)
         spectrum = torch.fft.fft(self._by_rows(images), dim=2)
         if self.basis is None:
             spectrum = spectrum * kernel
@@ -106,6 +119,11 @@ class EPI(LinearOperator):
             return True
         weights = self.weights.reshape(*self.rows.shape, -1)
         return has_values(weights) and bool((weights == weights[..., :1]).all())
+
+    def _period(self, like: Tensor) -> int | None:
+        if self.basis is None or self.weights is not None or not has_values(like):
+            return None
+        return period_of(self._kernel(self._row_kernel, like))
 
     def _row_kernel(self, like: Tensor) -> Tensor:
         """In FFT order: a matrix `(rows, rank, rank)`, or without a subspace a factor `(frames, rows, 1)`."""

@@ -1,9 +1,11 @@
 """The least-squares term ‖W^½ (A x − y)‖², reduced to what the iterations need: Aᴴ W y and Aᴴ W A."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, in_precision_of, require_finite
+from mrftorch._kernels import Array, summing_kernel
+from mrftorch._tensors import as_floating, has_values, in_precision_of, require_finite
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator
@@ -29,9 +31,8 @@ class DataTerm:
             )
         if tuple(kspace.shape[-3:]) != operator.kspace_shape:
             raise InputError(
-                f"The k-space has shape {tuple(kspace.shape)}, but the operator gives (*batch, frames, "
-                "coils, "
-                f"samples) ending in {operator.kspace_shape}. Several coils need coil_maps."
+                f"The k-space has shape {tuple(kspace.shape)}, but the operator gives "
+                f"(*batch, frames, coils, samples) ending in {operator.kspace_shape}. Several coils need coil_maps."
             )
         require_finite(kspace, "The k-space")
         if precondition and operator.weights is None and (weights := operator.density_weights()) is not None:
@@ -46,8 +47,7 @@ class DataTerm:
         self.energy = inner(kspace, kspace)
 
     def normal(self, images: Tensor) -> Tensor:
-        result = self.operator.normal(images)
-        return result.real if self.real else result
+        return self.operator.real_normal(images) if self.real else self.operator.normal(images)
 
     def descent(self, images: Tensor) -> Tensor:
         """Aᴴ W (y − A x): minus half the gradient."""
@@ -77,11 +77,24 @@ class DataTerm:
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩ in double precision, without gradient."""
-    a, b = a.detach(), b.detach()
-    if a.is_complex() and b.is_complex():
-        a, b = torch.view_as_real(a.resolve_conj()), torch.view_as_real(b.resolve_conj())
-    products = a.real * b.real
-    return products.reshape(-1, products.shape[-2] * products.shape[-1]).sum(1).double().sum()
+    a, b = a.detach().resolve_conj(), b.detach().resolve_conj()
+    a, b = (
+        (torch.view_as_real(a), torch.view_as_real(b))
+        if a.is_complex() and b.is_complex()
+        else (a.real, b.real)
+    )
+    a, b = a.flatten(), b.flatten()
+    if a.device.type != "cpu" or not has_values(a):
+        return (a * b).sum(dtype=torch.float64)
+    return torch.tensor(_sum_of_products(a.contiguous().numpy(), b.contiguous().numpy()), dtype=torch.float64)
+
+
+@summing_kernel
+def _sum_of_products(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += np.float64(a[i]) * np.float64(b[i])
+    return total
 
 
 def _in_subspace(operator: LinearOperator, basis: Tensor | None) -> LinearOperator:

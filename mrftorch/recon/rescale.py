@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrftorch._kernels import Array, kernel
 from mrftorch._threads import run_in_chunks
-from mrftorch.search.metric import Array, kernel
 
 _TILE = 256
 

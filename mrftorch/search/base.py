@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mrftorch._kernels import Array
 from mrftorch._tensors import (
     as_floating,
     complex_type,
@@ -16,7 +18,7 @@ from mrftorch._tensors import (
     require_finite,
 )
 from mrftorch.errors import InputError
-from mrftorch.search.metric import Array, as_parts, as_rows, padded
+from mrftorch.search.metric import as_parts, as_rows, padded
 
 METRICS = ("euclidean", "phase_invariant")
 STOP_RULES = ("node", "level")
@@ -134,8 +136,7 @@ class Search(nn.Module):
 
     def _keep(self, group: str, arrays: tuple[Array, ...]) -> None:
         for position, array in enumerate(arrays):
-            # The copy is aligned to cache lines, which NumPy's arrays are not.
-            tensor = torch.from_numpy(array).to(self.rows.device, copy=True)
+            tensor = torch.from_numpy(_aligned(array)).to(self.rows.device)
             self.register_buffer(f"{group}_{position}", tensor, persistent=False)
 
     def _kept(self, group: str, count: int) -> list[Tensor]:
@@ -147,3 +148,11 @@ class Search(nn.Module):
 
 def _lay_out_again(search: Search, _: Any) -> None:
     search._lay_out()
+
+
+def _aligned(array: Array) -> Array:
+    """A copy that starts on a cache line. It is NumPy's, because NumPy asks the system for huge pages."""
+    spare = np.empty(array.nbytes + 64, np.uint8)
+    copy = spare[-spare.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mrftorch._lanes import absolute, load, maximum, sqrt, store, zeros
+from mrftorch._kernels import Array, inner_kernel
+from mrftorch._lanes import absolute, item, load, maximum, minimum, sqrt, store, zeros
 from mrftorch.search.blocks import DIRECTIONS, EXTENTS, HALF_WIDTH, MIDDLE, RADIUS, THICKNESS, Blocks
-from mrftorch.search.metric import Array, inner_kernel
 
 Lanes = Any
 _TINY = 1e-30
@@ -21,7 +21,7 @@ def to_centres(query: Array, centres: Array, block: int, half: int, offsets: Arr
     row = block * width
     even = odd = zeros(centres)  # Two sums, so that neither waits for its last addition.
     for i in range(0, width, 2):
-        a, b = query[i] - load(centres, row + i), query[i + 1] - load(centres, row + i + 1)
+        a, b = item(query, i) - load(centres, row + i), item(query, i + 1) - load(centres, row + i + 1)
         even += a * a
         odd += b * b
         store(offsets, i, a)
@@ -37,20 +37,17 @@ def _phase_invariant(
     row = block * width
     real = imaginary = zeros(centres)
     for i in range(half):
-        real += query[i] * load(centres, row + i)
-        imaginary += query[half + i] * load(centres, row + i)
+        real += item(query, i) * load(centres, row + i)
+        imaginary += item(query, half + i) * load(centres, row + i)
     for i in range(half, width):
-        real += query[i] * load(centres, row + i)
-        imaginary -= query[i - half] * load(centres, row + i)
-    # Where the overlap is zero any phase will do; the shift picks phase 0 and vanishes elsewhere.
-    real += 1e-18
-    overlap = sqrt(real * real + imaginary * imaginary)
-    cosine, sine = real / overlap, imaginary / overlap
+        real += item(query, i) * load(centres, row + i)
+        imaginary -= item(query, i - half) * load(centres, row + i)
+    cosine, sine, overlap = _polar(real, imaginary)
 
     real_sum = imaginary_sum = zeros(centres)
     for i in range(half):
-        a = cosine * query[i] + sine * query[half + i] - load(centres, row + i)
-        b = cosine * query[half + i] - sine * query[i]
+        a = cosine * item(query, i) + sine * item(query, half + i) - load(centres, row + i)
+        b = cosine * item(query, half + i) - sine * item(query, i)
         store(offsets, i, a)
         if width > half:
             b -= load(centres, row + half + i)
@@ -95,3 +92,66 @@ def phase_allowance(blocks: Blocks, block: int, squared: Lanes, overlap: Lanes, 
     """
     radius = maximum(load(blocks.extents, block * EXTENTS + RADIUS), 0)
     return squared * radius * radius / maximum(overlap - query_norm * radius, _TINY)
+
+
+@inner_kernel
+def most_overlap(
+    blocks: Blocks, block: int, query: Array, query_norm: float, moduli: Array, half: int
+) -> Lanes:
+    """The largest inner product, or modulus of it if the phase is free, of the query with each branch.
+
+    For a query nearly orthogonal to all points, a slab's one thickness says little. This bound takes the
+    thickness along each coordinate, weighted by the `moduli` of the query's coordinates.
+    """
+    width = blocks.centres.shape[1]
+    rest = zeros(query)
+    for i in range(width):
+        rest += item(moduli, i) * load(blocks.thicknesses, block * width + i)
+    rest = minimum(rest, query_norm * load(blocks.extents, block * EXTENTS + THICKNESS))
+
+    real, real_slopes = _over_box(blocks, block, query, 0, width)
+    if half == 0:
+        return real + absolute(real_slopes[0]) + absolute(real_slopes[1]) + absolute(real_slopes[2]) + rest
+    imaginary, imaginary_slopes = _over_box(blocks, block, query, half, half)
+    # The product ranges over a polygon; enclose that in a rectangle that points away from zero.
+    cosine, sine, along = _polar(real, imaginary)
+    across = zeros(query)
+    for k in range(DIRECTIONS):
+        along += absolute(cosine * real_slopes[k] + sine * imaginary_slopes[k])
+        across += absolute(cosine * imaginary_slopes[k] - sine * real_slopes[k])
+    return sqrt(along * along + across * across) + rest
+
+
+@inner_kernel
+def _over_box(
+    blocks: Blocks, block: int, query: Array, shift: int, turn: int
+) -> tuple[Lanes, tuple[Lanes, ...]]:
+    """An inner product at the middle of the box, and its change from there to each face.
+
+    The factor is the query from `shift` on; from coordinate `turn` on, it is minus the query's beginning.
+    """
+    width = blocks.centres.shape[1]
+    value = first = second = third = zeros(query)
+    for i in range(width):
+        factor = item(query, shift + i) if i < turn else -item(query, i - turn)
+        row = block * width + i
+        value += factor * load(blocks.centres, row)
+        first += factor * load(blocks.directions, row * DIRECTIONS)
+        second += factor * load(blocks.directions, row * DIRECTIONS + 1)
+        third += factor * load(blocks.directions, row * DIRECTIONS + 2)
+    middle, half_width = block * EXTENTS + MIDDLE, block * EXTENTS + HALF_WIDTH
+    for k, slope in enumerate((first, second, third)):
+        value += slope * load(blocks.extents, middle + k)
+    return value, (
+        first * load(blocks.extents, half_width),
+        second * load(blocks.extents, half_width + 1),
+        third * load(blocks.extents, half_width + 2),
+    )
+
+
+@inner_kernel
+def _polar(real: Lanes, imaginary: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Cosine, sine and modulus. At zero any phase will do; the shift picks 0 and vanishes elsewhere."""
+    real += 1e-18
+    modulus = sqrt(real * real + imaginary * imaginary)
+    return real / modulus, imaginary / modulus, modulus

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrftorch._kernels import Array, kernel
 from mrftorch._lanes import LANES
 from mrftorch.search.build import Children
-from mrftorch.search.metric import Array, alignment, kernel
+from mrftorch.search.metric import alignment
 
 DIRECTIONS = 3
 # Rows of `Blocks.extents`; the box has one middle and one half-width for each direction.
@@ -31,6 +32,8 @@ class Blocks(NamedTuple):
     below: Array  # (inner, 16) the block that divides each lane's branch
     extents: Array  # (inner, EXTENTS, 16); the radius is −∞ where there is nothing below
     directions: Array  # (inner, width, DIRECTIONS, 16)
+    thicknesses: Array  # (inner, width, 16) the slab's thickness along each coordinate
+    sphere: Array  # (1,) the squared norm that all points share, or 0
 
 
 def pack(rows: Array, half: int, level: Array, parent: Array, children: Children) -> Blocks:
@@ -43,11 +46,17 @@ def pack(rows: Array, half: int, level: Array, parent: Array, children: Children
     inner_first = np.argsort(~is_inner, kind="stable")
     inner = inner_first[: is_inner.sum()]
     nodes = order[firsts[inner_first]]
-    extents, directions = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
+    slabs = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
     below = np.argsort(inner_first)[below[inner]].astype(np.int32)
     return Blocks(
-        side_by_side(rows, nodes), nodes.astype(np.int32), filled[inner_first], below, extents, directions
+        side_by_side(rows, nodes), nodes.astype(np.int32), filled[inner_first], below, *slabs, _sphere(rows)
     )
+
+
+def _sphere(rows: Array) -> Array:
+    squared = np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    shared = np.ptp(squared) <= 1e-5 * squared.min()
+    return np.array([squared.min() if shared else 0], rows.dtype)
 
 
 def depth_of(blocks: Blocks) -> int:
@@ -117,20 +126,23 @@ def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @kernel
-def _fit_slabs(rows: Array, half: int, order: Array, firsts: Array, lasts: Array) -> tuple[Array, Array]:
+def _fit_slabs(rows: Array, half: int, order: Array, firsts: Array, lasts: Array) -> tuple[Array, ...]:
     width = rows.shape[1]
     extents = np.zeros((len(firsts), EXTENTS, LANES), rows.dtype)
     directions = np.zeros((len(firsts), width, DIRECTIONS, LANES), rows.dtype)
+    thicknesses = np.zeros((len(firsts), width, LANES), rows.dtype)
     for block in range(len(firsts)):
         for lane in range(LANES):
             members = order[firsts[block, lane] : lasts[block, lane]]
             if len(members) > 1:
-                _fit_slab(
-                    _offsets(rows, half, members), extents[block, :, lane], directions[block, :, :, lane]
-                )
+                offsets = _offsets(rows, half, members)
+                _fit_slab(offsets, extents[block, :, lane], directions[block, :, :, lane])
+                for rest in offsets:
+                    for i in range(width):
+                        thicknesses[block, i, lane] = max(thicknesses[block, i, lane], abs(rest[i]))
             else:
                 extents[block, RADIUS, lane] = -math.inf
-    return extents, directions
+    return extents, directions, thicknesses
 
 
 @kernel

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch.search.metric import Array, distance, kernel
+from mrftorch._kernels import Array, kernel
+from mrftorch.search.metric import distance
 
 DUPLICATE = -1
 _COINCIDENT = 1 << 20

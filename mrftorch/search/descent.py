@@ -4,15 +4,26 @@ Both take the best point so far and return a better one, its distance, and the d
 """
 
 import math
+from typing import NamedTuple
 
-from mrftorch._lanes import at_most, first_lane, lane_count, load, maximum, smallest, sqrt, store
-from mrftorch.search.block_distances import phase_allowance, squared_to_slabs, to_centres
+from mrftorch._kernels import Array, inner_kernel
+from mrftorch._lanes import at_most, first_lane, lane_count, load, maximum, smallest, sqrt, store, with_lane
+from mrftorch.search.block_distances import most_overlap, phase_allowance, squared_to_slabs, to_centres
 from mrftorch.search.blocks import DIRECTIONS, EXTENTS, RADIUS, Blocks
 from mrftorch.search.build import Children
-from mrftorch.search.metric import Array, distance, inner_kernel
+from mrftorch.search.metric import distance
 
-# Slabs cost three inner products a lane, which pays once the balls leave more branches than this.
+# Slabs cost three inner products a lane. With ε > 0 they pay once the balls leave more branches than this.
 _BALLS_SUFFICE = 4
+# A query is far when its squared distance exceeds this share of its squared norm.
+_FAR = 0.5
+
+
+class Scratch(NamedTuple):
+    offsets: Array  # (width, 16) the query minus the centres of the latest block
+    moduli: Array  # (width,) of the query's coordinates
+    path: Array  # (depth,) the blocks on the way down
+    bounds: Array  # (depth, 16) the bounds of their branches; infinite once visited
 
 
 @inner_kernel
@@ -24,17 +35,15 @@ def nearest_branch_first(
     epsilon: float,
     best: int,
     best_distance: float,
-    offsets: Array,
-    path: Array,
-    bounds: Array,
+    scratch: Scratch,
 ) -> tuple[int, float, int]:
-    """Depth-first search that drops a branch once its lower bound reaches best / (1 + ε).
-
-    `path[depth]` is a block on the way down, and `bounds[depth]` the bounds of its branches not yet visited.
-    """
-    number = query.dtype.type
+    """Depth-first search that drops a branch once its lower bound reaches best / (1 + ε)."""
+    number, sphere = query.dtype.type, blocks.sphere[0]
+    offsets, moduli, path, bounds = scratch
     best_squared, shrink = number(best_distance**2), number(1 / (1 + epsilon))
     limit = number(best_distance) * shrink
+    balls_suffice = _BALLS_SUFFICE if epsilon > 0 else 1
+    moduli[0] = -1
     block = depth = evaluations = 0
     while True:
         squared, overlap = to_centres(query, blocks.centres, block, half, offsets)
@@ -46,12 +55,19 @@ def nearest_branch_first(
 
         if block < len(blocks.below):
             bound = sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS)
-            if lane_count(at_most(bound, limit)) > _BALLS_SUFFICE:
-                to_slabs = squared_to_slabs(blocks, block, squared, offsets)
-                if half:
-                    to_slabs -= phase_allowance(blocks, block, squared, overlap, query_norm)
-                bound = maximum(bound, sqrt(maximum(to_slabs, 0)))
-                evaluations += DIRECTIONS * blocks.filled[block]
+            if lane_count(at_most(bound, limit)) > balls_suffice:
+                if sphere > 0 and best_squared > _FAR * query_norm**2:
+                    if moduli[0] < 0:
+                        _fill_moduli(query, half, moduli)
+                    most = most_overlap(blocks, block, query, query_norm, moduli, half)
+                    closest = query_norm**2 + sphere - 2 * most
+                    evaluations += (DIRECTIONS + 2) * blocks.filled[block]
+                else:
+                    closest = squared_to_slabs(blocks, block, squared, offsets)
+                    if half:
+                        closest -= phase_allowance(blocks, block, squared, overlap, query_norm)
+                    evaluations += DIRECTIONS * blocks.filled[block]
+                bound = maximum(bound, sqrt(maximum(closest, 0)))
             path[depth] = block
             store(bounds, depth, bound)
             depth += 1
@@ -65,8 +81,16 @@ def nearest_branch_first(
                 break
             depth -= 1
         lane = first_lane(at_most(bound, least))
-        bounds[depth - 1, lane] = math.inf
+        # A whole-vector store, since a load would stall behind a store to a single lane.
+        store(bounds, depth - 1, with_lane(bound, lane, math.inf))
         block = blocks.below[path[depth - 1], lane]
+
+
+@inner_kernel
+def _fill_moduli(query: Array, half: int, moduli: Array) -> None:
+    for i in range(len(moduli)):
+        real = i - half if i >= half else i
+        moduli[i] = math.sqrt(query[real] ** 2 + query[real + half] ** 2) if half else abs(query[i])
 
 
 @inner_kernel

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
+from mrftorch._kernels import Array, inner_kernel, kernel
 from mrftorch._lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
 from mrftorch.search.block_distances import Lanes, to_centres
-from mrftorch.search.metric import Array, inner_kernel, kernel, rounding_margin
+from mrftorch.search.metric import rounding_margin
 from mrftorch.search.tiles import TILE, aligned_lanes, read_tile, search_in_tiles
 
 _FACTORS, BLOCKS_AT_ONCE = 4, 4

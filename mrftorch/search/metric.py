@@ -9,19 +9,12 @@ unit vectors that lie 1e-4 from each other.
 """
 
 import math
-from typing import Any
 
+import numpy as np
 import torch
-from numba import njit
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array = NDArray[Any]
-
-# Kernels that allocate nothing run without reference counting, which would cost more than a distance.
-inner_kernel = njit(nogil=True, cache=True, error_model="numpy", _nrt=False, forceinline=True)
-kernel = njit(nogil=True, cache=True, error_model="numpy")
-_summing_kernel = njit(cache=True, error_model="numpy", _nrt=False, fastmath={"reassoc", "contract"})
+from mrftorch._kernels import Array, summing_kernel
 
 _PAIR_NUMBERS = 1 << 22
 
@@ -41,7 +34,7 @@ def as_rows(parts: Tensor) -> Tensor:
     return torch.nn.functional.pad(parts.mT, (0, padded(dim) - dim)).flatten(1).contiguous()
 
 
-@_summing_kernel
+@summing_kernel
 def alignment(query: Array, point: Array, half: int) -> tuple[float, float]:
     """Cosine and sine of the phase of ⟨point, query⟩. The point has no more parts than the query."""
     real = imaginary = query.dtype.type(0)
@@ -53,11 +46,11 @@ def alignment(query: Array, point: Array, half: int) -> tuple[float, float]:
     if len(point) > half:
         for i in range(half):
             imaginary -= query[i] * point[half + i]
-    size = math.sqrt(float(real) ** 2 + float(imaginary) ** 2)
+    size = math.sqrt(np.float64(real) ** 2 + np.float64(imaginary) ** 2)
     return (real / size, imaginary / size) if size > 0 else (1.0, 0.0)
 
 
-@_summing_kernel
+@summing_kernel
 def distance(query: Array, point: Array, half: int) -> float:
     number = query.dtype.type
     total = number(0)

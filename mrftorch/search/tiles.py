@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrftorch._kernels import Array, inner_kernel, kernel, summing_kernel
 from mrftorch._lanes import LANES
 from mrftorch._threads import run_in_chunks
-from mrftorch.search.metric import Array, inner_kernel, kernel
 
 TILE = 64
 
@@ -43,18 +43,27 @@ def aligned_lanes(count: int, like: Array) -> Array:
 def read_tile(queries: Array, first: int, last: int, normalize: bool, tile: Array, norms: Array) -> None:
     """Copy `queries[first:last]`, `(n, dim, parts)`, into the rows of `tile`, and fill in `norms`."""
     _, dim, parts = queries.shape
-    count, length = last - first, -(-dim // 4) * 4
-    norms[:] = 0
-    for i in range(dim):
-        for part in range(parts):
-            for row in range(count):
-                value = queries[first + row, i, part]
-                tile[row, part * length + i] = value
-                norms[row] += float(value) ** 2
-    for row in range(count):
-        norms[row] = math.sqrt(norms[row])
-        if normalize and norms[row] > 0:
-            scale = 1 / norms[row]
-            for i in range(tile.shape[1]):
-                tile[row, i] *= scale
-            norms[row] = 1
+    length = -(-dim // 4) * 4
+    for begin in range(0, last - first, TILE):
+        end = min(begin + TILE, last - first)
+        for i in range(dim):
+            for part in range(parts):
+                column, source = tile[begin:end, part * length + i], queries[first + begin :, i, part]
+                for row in range(end - begin):
+                    column[row] = source[row]
+        for row in range(begin, end):
+            norms[row] = _norm(tile[row], normalize)
+
+
+@summing_kernel
+def _norm(row: Array, normalize: bool) -> float:
+    """The norm of `row`, after scaling it to 1 if asked. In double, squares cannot overflow."""
+    squared = 0.0
+    for i in range(len(row)):
+        squared += np.float64(row[i]) ** 2
+    if not (normalize and squared > 0):
+        return math.sqrt(squared)
+    scale = 1 / math.sqrt(squared)
+    for i in range(len(row)):
+        row[i] *= scale
+    return 1.0

@@ -5,14 +5,18 @@ import math
 import numpy as np
 from torch import Tensor
 
+from mrftorch._kernels import Array, kernel
 from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
-from mrftorch.search.descent import level_by_level, nearest_branch_first
-from mrftorch.search.metric import Array, distance, kernel
+from mrftorch.search.descent import Scratch, level_by_level, nearest_branch_first
+from mrftorch.search.metric import distance
 from mrftorch.search.tiles import TILE, aligned_lanes, read_tile, search_in_tiles
 
 # Past this many candidates at one scale the query is far from the points, and the slabs do better.
 _MOST_CANDIDATES = 256
+# The most numbers in the queries that are put in order together.
+_NUMBERS_AT_ONCE = 1 << 18
+_BUCKETS = 1024
 
 
 def search(
@@ -61,27 +65,53 @@ def _search_range(
     first: int,
     last: int,
 ) -> None:
-    tile, norms = np.zeros((TILE, max(rows.shape[1], 2 * half)), rows.dtype), np.empty(TILE)
+    width = max(rows.shape[1], 2 * half)
+    size = min(max(TILE, _NUMBERS_AT_ONCE // width), last - first + 1)
+    tile, norms = np.zeros((size, width), rows.dtype), np.empty(size)
     offsets, bounds = aligned_lanes(rows.shape[1], rows), aligned_lanes(depth, rows)
-    path = np.empty(depth, np.int64)
+    scratch = Scratch(offsets, np.empty(rows.shape[1], rows.dtype), np.empty(depth, np.int64), bounds)
     candidates, distances = np.empty((_MOST_CANDIDATES, 2), np.int64), np.empty(_MOST_CANDIDATES)
 
-    for index in range(first, last):
-        row = (index - first) % TILE
-        if row == 0:
-            read_tile(queries, index, min(index + TILE, last), normalize, tile, norms)
-        query = tile[row]
-        best, away, evaluations, done = root, math.inf, 0, normalize and norms[row] == 0
-        if start[index] >= 0 and not done:
-            best, away, evaluations = start[index], distance(query, rows[start[index]], half), 1
-        if level_rule and not done:
-            best, away, spent, done = level_by_level(
-                rows, children, root, half, query, epsilon, best, away, candidates, distances
-            )
-            evaluations += spent
-        if not done:
-            best, away, spent = nearest_branch_first(
-                blocks, half, query, norms[row], epsilon, best, away, offsets, path, bounds
-            )
-            evaluations += spent
-        results[0][index], results[1][index], results[2][index] = best, away, evaluations
+    for begin in range(first, last, size):
+        count = min(size, last - begin)
+        read_tile(queries, begin, begin + count, normalize, tile, norms)
+        for row in _alike_together(tile[:count], half):
+            query, index = tile[row], begin + row
+            best, away, evaluations, done = root, math.inf, 0, normalize and norms[row] == 0
+            if start[index] >= 0 and not done:
+                best, away, evaluations = start[index], distance(query, rows[start[index]], half), 1
+            if level_rule and not done:
+                best, away, spent, done = level_by_level(
+                    rows, children, root, half, query, epsilon, best, away, candidates, distances
+                )
+                evaluations += spent
+            if not done:
+                best, away, spent = nearest_branch_first(
+                    blocks, half, query, norms[row], epsilon, best, away, scratch
+                )
+                evaluations += spent
+            results[0][index], results[1][index], results[2][index] = best, away, evaluations
+
+
+@kernel
+def _alike_together(queries: Array, half: int) -> Array:
+    """An order in which successive queries need the same blocks, so that those stay in the cache.
+
+    It is a counting sort on the ratio of the first two coordinates, which no scale or phase changes.
+    """
+    buckets, ends = np.empty(len(queries), np.int64), np.zeros(_BUCKETS + 1, np.int64)
+    for row, query in enumerate(queries):
+        first, product = query[0] ** 2, query[0] * query[1]
+        second = query[1] ** 2
+        if half:
+            first, second = first + query[half] ** 2, second + query[half + 1] ** 2
+            product += query[half] * query[half + 1]
+        share = math.sqrt(second / (first + second))
+        turn = (1 + math.copysign(share, product)) / 2
+        buckets[row] = int(turn * (_BUCKETS - 1)) if 0 <= turn <= 1 else 0
+        ends[buckets[row] + 1] += 1
+    ends, order = ends.cumsum(), np.empty(len(queries), np.int64)
+    for row, bucket in enumerate(buckets):
+        order[ends[bucket]] = row
+        ends[bucket] += 1
+    return order
