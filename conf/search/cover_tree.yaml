@@ -1,3 +1,3 @@
 name: cover_tree
-epsilon: ${pick:${preset},{paper:0.4,else:0}}
+epsilon: ${pick:${preset},{paper:0.4,scanner:0.05,else:0}}
 stop: node

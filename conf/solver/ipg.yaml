@@ -6,5 +6,5 @@ step: ${pick:${preset},{paper:ratio,else:auto}}
 momentum: null
 precondition: true
 prior: ${pick:${preset},{scanner:total_variation,else:none}}
-prior_strength: 0.004
+prior_strength: 1.0
 checkpoint: null
