@@ -5,16 +5,44 @@ is the graph with one order and no shift, which is the Bloch equation.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
+from mrftorch._tensors import times
+from mrftorch.physics._values import is_readable
 from mrftorch.physics.timeline import Timeline, Tissues
 
+_VALUES_AT_ONCE = 2**24
 
-def simulate(timeline: Timeline, tissues: Tissues, profile: Tensor, states: int | None) -> Tensor:
-    """Signals (atoms, frames), real if the timeline is. `states` is None for a balanced sequence."""
+
+def simulate(
+    timeline: Timeline, tissues: Tissues, profile: Tensor, states: int | None, basis: Tensor | None
+) -> Tensor:
+    """Signals (atoms, frames), or `signals @ basis.conj()`; real if the timeline and the basis are.
+
+    `states` is None for a balanced sequence. Many atoms go in chunks, which the backward pass plays again.
+    """
+
+    def chunk(*values: Tensor) -> Tensor:
+        signals = _signals(timeline, Tissues(*values), profile, states)
+        return signals if basis is None else times(signals, basis.conj())
+
+    inputs = (*tissues, *timeline.tensors, profile)
+    recorded = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
+    size = 1 + _VALUES_AT_ONCE // (len(timeline.flip) * len(profile) * (states if recorded and states else 1))
+    if len(tissues.r1) <= size:
+        return chunk(*tissues)
+    replayed = recorded and all(map(is_readable, inputs))
+    run: Callable[..., Tensor] = partial(checkpoint, chunk, use_reentrant=False) if replayed else chunk
+    return torch.cat([run(*values) for values in zip(*(value.split(size) for value in tissues), strict=True)])
+
+
+def _signals(timeline: Timeline, tissues: Tissues, profile: Tensor, states: int | None) -> Tensor:
     # The axes are frame, order, atom and position in the slice.
     r1, r2, df, b1 = (value[:, None] for value in tissues)
     flip, te, gap, elapsed, turn, carry = (value[:, None, None, None] for value in timeline[:6])

@@ -5,6 +5,7 @@ state takes two rows.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,13 +14,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mrftorch._lanes import Lanes
 from mrftorch._threads import run_in_chunks
 from mrftorch.physics.timeline import Timeline, Tissues
 from mrftorch.physics.vectors import BYTES, decay, load, sine_and_haversine, store
 
 _COLUMNS_AT_ONCE = 4
 _FRAMES_AT_ONCE = 64
+_compiled: Any = njit(nogil=True, cache=True)
 
 
 def simulate(
@@ -69,7 +70,7 @@ def _group(states: Tensor, width: int) -> tuple[Tensor, Tensor]:
     return members.view(-1, width), states[members[::width]]
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _blocks(
     first: int,
     last: int,
@@ -109,7 +110,7 @@ def _blocks(
             _write_signals(trace, parts, atoms, result)
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _play(
     table: NDArray,
     prepared: NDArray,
@@ -188,7 +189,7 @@ def _play(
 
 
 @njit(inline="always")
-def _turn(state: NDArray, row: int, cosine: Lanes, sine: Lanes) -> None:
+def _turn(state: NDArray, row: int, cosine: Any, sine: Any) -> None:
     x, y = load(state, row), load(state, row + 1)
     store(state, row, cosine * x - sine * y)
     store(state, row + 1, cosine * y + sine * x)
@@ -200,7 +201,7 @@ def _clear(state: NDArray, rows: int) -> None:
         store(state, row, 0.0)
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _write_signals(trace: NDArray, parts: int, atoms: NDArray, result: NDArray) -> None:
     frames = result.shape[1] // 2
     for start in range(0, frames, _FRAMES_AT_ONCE):
@@ -216,7 +217,7 @@ def _write_signals(trace: NDArray, parts: int, atoms: NDArray, result: NDArray) 
                     signal[row] = tile[row, lane]
 
 
-@njit(nogil=True, cache=True)
+@_compiled
 def _write_products(trace: NDArray, weights: NDArray, sums: NDArray, atoms: NDArray, result: NDArray) -> None:
     for column in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
         a = b = c = d = load(trace, 0) * 0.0

@@ -70,13 +70,11 @@ class SignalModel(nn.Module):
         profile, states = self.slice_profile.to(like), self._states(tissues.r2)
         basis = None if basis is None else in_precision_of(basis, like)
 
-        inputs = [*tissues, *timeline[:6], timeline.effects, profile, *([] if basis is None else [basis])]
+        inputs = [*tissues, *timeline.tensors, profile, *([] if basis is None else [basis])]
         if like.device.type != "cpu" or len(like) == 0 or any(is_tracked(value) for value in inputs):
             most = None if states is None else int(states.max()) if len(states) else 1
-            signals = graph.simulate(timeline, tissues, profile, most)
-            if basis is None or basis.is_complex() or not timeline.real:
-                signals = signals.to(like.dtype.to_complex())
-            result = signals if basis is None else signals @ basis.conj().to(signals.dtype)
+            result = graph.simulate(timeline, tissues, profile, most, basis)
+            result = result.to(like.dtype.to_complex()) if basis is None else result
         elif basis is None:
             result = torch.view_as_complex(kernel.simulate(timeline, tissues, profile, states, None))
         elif timeline.real and not basis.is_complex():

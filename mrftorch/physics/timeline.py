@@ -36,6 +36,10 @@ class Timeline(NamedTuple):
     effects: Tensor  # (preparations, 3): a factor on Mz, seconds of T2 decay of Mz, then seconds of recovery
     real: bool  # every state stays real, and `turn` and off-resonance can be left out
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [value for value in self if isinstance(value, Tensor)]
+
 
 def build_timeline(schedule: Schedule, like: Tensor, *, on_resonance: bool) -> Timeline:
     """The timeline in the precision and on the device of `like`."""
@@ -51,6 +55,7 @@ def build_timeline(schedule: Schedule, like: Tensor, *, on_resonance: bool) -> T
     zero, one = like.new_zeros(()), like.new_ones(())
     preparations = schedule.preparations
     effects = [like.new_zeros(0, 3)]
+    effect: tuple[Tensor | float, ...]
     for preparation in preparations:
         here = torch.arange(schedule.frames, device=like.device) == preparation.frame
         if isinstance(preparation, Inversion):

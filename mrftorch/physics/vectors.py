@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from mrftorch._lanes import FUSE, Lanes, memory_access
+
+# Callers leave out an intrinsic's first argument, which numba's annotations do not know.
+intrinsic: Any = extending.intrinsic
 
 # Two AVX-512 registers: the second hides the latency of the first.
 BYTES = 128

@@ -67,14 +67,13 @@ def uncertainty(
 
     if operator is None:
         gain = torch.ones_like(density.real)
-        misfit, total = _series_energies(data, estimate, dictionary)
+        misfit, residual = _misfit(estimate, dictionary, data)
         if noise is None:
             noise = _series_noise(misfit[occupied], _real_count(data) // len(fitted) - unknowns)
     else:
         _check_scan(data, operator, estimate)
         gain = _gain(operator, density.real).expand(shape)
-        seen = as_rows(estimate.unprojected, estimate.frame_axis)
-        misfit, total = energy(seen - fitted), energy(seen)
+        residual = fit_residual(estimate, dictionary)
         if noise is None:
             noise = _kspace_noise(
                 data, operator, estimate, _real_count(data) - unknowns * int(occupied.sum())
@@ -86,7 +85,13 @@ def uncertainty(
         name: torch.where(occupied.view(shape), noise * value / gain.sqrt(), 0)
         for name, value in deviations.items()
     }
-    return Uncertainty(std, torch.where(occupied, misfit / total, 0).sqrt().view(shape).to(gain), noise)
+    return Uncertainty(std, residual, noise)
+
+
+@torch.no_grad()
+def fit_residual(estimate: Reconstruction, dictionary: Dictionary, series: Tensor | None = None) -> Tensor:
+    """`Uncertainty.residual`, which needs no model: of `series`, or else of what was last projected."""
+    return _misfit(estimate, dictionary, estimate.unprojected if series is None else as_floating(series))[1]
 
 
 def _unit_deviations(manifold: Manifold, estimate: Reconstruction, chosen: Tensor) -> dict[str, Tensor]:
@@ -113,10 +118,8 @@ def _unit_deviations(manifold: Manifold, estimate: Reconstruction, chosen: Tenso
     return {name: value.view(density.shape) for name, value in result.items()}
 
 
-def _series_energies(
-    series: Tensor, estimate: Reconstruction, dictionary: Dictionary
-) -> tuple[Tensor, Tensor]:
-    """For each voxel, the energy that the fit leaves and that of the series."""
+def _misfit(estimate: Reconstruction, dictionary: Dictionary, series: Tensor) -> tuple[Tensor, Tensor]:
+    """The energy that the fit leaves in each voxel, flat, and the map of the relative residual."""
     axis, shape = estimate.frame_axis, tuple(estimate.index.shape)
     fitting = [(*shape[:axis], length, *shape[axis:]) for length in (dictionary.frames, dictionary.rank)]
     if series.shape not in fitting:
@@ -131,7 +134,9 @@ def _series_energies(
     ):
         misfits.append(energy(seen - (dictionary.decode(fitted) if series.shape == fitting[0] else fitted)))
         totals.append(energy(seen))
-    return torch.cat(misfits), torch.cat(totals)
+    misfit, total = torch.cat(misfits), torch.cat(totals)
+    occupied = (estimate.maps["pd"].flatten() != 0) & (total > 0)
+    return misfit, torch.where(occupied, misfit / total, 0).sqrt().view(shape)
 
 
 def _series_noise(misfit: Tensor, freedom: int) -> float:

@@ -240,6 +240,18 @@ def test_function_transforms_give_the_same_jacobian(kind):
     torch.testing.assert_close(torch.func.vmap(signal)(times[None])[0], signal(times))
 
 
+def test_chunks_that_are_played_again_give_the_same_gradient(monkeypatch):
+    def gradients():
+        flip, t2 = torch.full((9,), 0.4, requires_grad=True), torch.linspace(0.05, 0.2, 7, requires_grad=True)
+        return torch.autograd.grad(
+            FISP(Schedule(flip, tr=0.01))(t1=1.0, t2=t2).real.square().sum(), (flip, t2)
+        )
+
+    whole = gradients()
+    monkeypatch.setattr("mrftorch.physics.graph._VALUES_AT_ONCE", 60)
+    torch.testing.assert_close(gradients(), whole)
+
+
 @both_models
 def test_a_schedule_of_parameters_trains(kind):
     model = kind(Schedule(nn.Parameter(torch.full((6,), 0.2)), tr=nn.Parameter(torch.tensor(0.01))))

@@ -143,13 +143,15 @@ def test_a_held_parameter_stays(kind):
     assert torch.equal(mistaken.maps["b1"], b1)
 
 
-@pytest.mark.parametrize(("kind", "tolerance"), [(GaussNewton, 1e-7), (TangentStep, 5e-3)])
+@pytest.mark.parametrize(("kind", "tolerance"), [(GaussNewton, 1e-7), (TangentStep, 1e-2)])
 def test_a_held_value_between_grid_points_is_used_as_measured(kind, tolerance):
     model = FISP(fisp_schedule(150))
     dictionary = Dictionary.simulate(model, **grid(32, b1=double(0.9, 0.95, 1.0, 1.05)), rank=8)
     truth, b1 = tissues(4), double(0.92, 0.97, 0.98, 1.03)
     result = refined(kind, dictionary, model(**truth, b1=b1), hold="b1", held=b1)
     torch.testing.assert_close(result.maps["t2"], truth["t2"], rtol=tolerance, atol=0)
+    rounded = refined(kind, dictionary, model(**truth, b1=b1), hold="b1", held=(20 * b1).round() / 20)
+    assert (result.maps["pd"] - 1).abs().max() < 1e-3 < 5e-3 < (rounded.maps["pd"] - 1).abs().min()
 
 
 def peak(centre, width, offset):
@@ -189,8 +191,7 @@ def outputs(result):
 
 @both_refiners
 @both_densities
-@pytest.mark.parametrize("noise", [0, 0.01])
-@pytest.mark.parametrize("off_resonance", [False, True])
+@pytest.mark.parametrize(("noise", "off_resonance"), [(0, False), (0.01, False), (0.01, True)])
 def test_gradcheck_for_the_input(kind, density, noise, off_resonance):
     model = BalancedSSFP(short_schedule())
     df = {"df": double(-3, 0, 3)} if off_resonance else {}

@@ -18,6 +18,7 @@ from mrftorch import (
 from mrftorch.dictionary.grids import parameter_grid
 from mrftorch.errors import InputError
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
+from mrftorch.recon.uncertainty import fit_residual
 
 FRAMES = 160
 
@@ -132,6 +133,21 @@ def test_the_residual_marks_what_the_model_cannot_explain(dictionary):
     torch.testing.assert_close(bars.residual, expected)
     assert bars.residual[1, 1] > 0.25 and bars.residual[2:].max() < 0.01 and bars.noise < 1e-4
     assert all(value[0, 0] == 0 and value.isfinite().all() for value in bars.std.values())
+
+
+def test_the_residual_needs_no_model():
+    dictionary = Dictionary(torch.tensor([[1.0, 0.0]]), {"t1": torch.ones(1)})
+    result = match(torch.tensor([[3.0, 0.0], [4.0, 0.0]]), dictionary, frame_axis=0)
+    assert fit_residual(result, dictionary).tolist() == pytest.approx([0.8, 0])
+
+
+def test_with_nothing_else_to_fit_the_density_has_the_noise_over_the_norm():
+    dictionary = Dictionary.simulate(
+        lambda scale: scale[:, None] * torch.tensor([3.0, 4.0]), scale=torch.ones(1)
+    )
+    series = torch.tensor([[6.0], [8.0]])
+    result = GaussNewton(dictionary)(match(series, dictionary, frame_axis=0))
+    assert uncertainty(result, dictionary, series, noise=1).std == {"pd": pytest.approx(0.2)}
 
 
 def test_an_empty_image_has_empty_maps(dictionary):
