@@ -9,14 +9,17 @@ from mrftorch.errors import InputError
 
 _DUAL_ITERATIONS = 5
 # The penalty's weight at strength 1, in units of the noise level; see experiments/solver_tuning.py.
-_WEIGHT = 1.7
+_WEIGHT = 1.1
+# Voxels fainter than this share of the typical one are smoothed no harder.
+_FAINTEST = 0.2
 
 
 class JointTotalVariation(nn.Module):
     """Denoises by total variation, with edges shared among all coefficients.
 
     The penalty is `strength` times a weight that follows the noise found in the input. One strength
-    therefore suits data of any scale and SNR, and data without noise are left as they are.
+    therefore suits data of any scale and SNR, and data without noise are left as they are. Faint
+    voxels, whose maps the noise harms most, are smoothed harder.
     """
 
     def __init__(self, strength: float = 1.0) -> None:
@@ -44,7 +47,8 @@ class JointTotalVariation(nn.Module):
         weight = self.strength * _WEIGHT * _noise_level(items if update is None else update.view_as(items))
         weight = weight.maximum(torch.finfo(peak.dtype).eps * torch.where(peak > 0, peak, 1))
         weight = weight.reshape(-1, *[1] * (spatial_dims + 1))
-        planes = _denoise(planes / weight) * weight
+        planes = planes / weight
+        planes = _denoise(planes, _local_weight(planes)) * weight
         return (torch.complex(*planes.chunk(2, 1)) if items.is_complex() else planes).reshape(images.shape)
 
     def extra_repr(self) -> str:
@@ -66,22 +70,48 @@ def _noise_level(items: Tensor) -> Tensor:
     return levels.nan_to_num(posinf=0) / math.sqrt(2)
 
 
-def _denoise(planes: Tensor) -> Tensor:
-    """A few steps of Chambolle's projected gradient on the dual of min ½‖u − planes‖² + TV(u)."""
-    axes = range(2, planes.ndim)
+def _local_weight(planes: Tensor) -> Tensor:
+    """The root of the typical magnitude over each voxel's own; empty space has no say in what is typical."""
+    axes = tuple(range(1, planes.ndim))
+    energy = _energy(planes).clamp(min=1e-12)
+    magnitude = energy.sqrt()
+    typical = energy.sum(axes, keepdim=True) / magnitude.sum(axes, keepdim=True)
+    return (magnitude / typical).clamp(min=_FAINTEST).rsqrt()
+
+
+def _denoise(planes: Tensor, weight: Tensor) -> Tensor:
+    """A few steps of Chambolle's dual projection for min ½‖u − planes‖² + Σ weight ‖∇u‖.
+
+    The dual variable is a flow between neighbours. Its size on a face includes the flows across it, averaged
+    from both sides: the usual one-sided form favours one diagonal, and gives worse maps.
+    """
+    axes = [axis for axis in range(2, planes.ndim) if planes.shape[axis] > 1]
     step = 0.9 / (2 * len(axes))
-    # The flow from each voxel to its next neighbour; none leaves the last one.
-    flows = [torch.zeros_like(planes) for _ in axes]
+    limits = [_between(weight, axis).square() for axis in axes]
+    flows = [planes.new_zeros(()) for _ in axes]
     result = planes
     for _ in range(_DUAL_ITERATIONS):
-        for axis, flow in zip(axes, flows, strict=True):
-            inner = planes.shape[axis] - 1
-            flow.narrow(axis, 0, inner).add_(result.diff(dim=axis), alpha=step)
-        energy = torch.stack([(flow * flow).sum(1, keepdim=True) for flow in flows]).sum(0)
-        shrink = energy.clamp(min=1).rsqrt()
-        flows = [flow * shrink for flow in flows]
+        flows = [flow.add(result.diff(dim=axis), alpha=step) for axis, flow in zip(axes, flows, strict=True)]
+        on_faces = [_energy(flow) for flow in flows]
+        on_voxels = [_between(_padded(face, axis), axis) for axis, face in zip(axes, on_faces, strict=True)]
         result = planes.clone()
-        for axis, flow in zip(axes, flows, strict=True):
-            inner = planes.shape[axis] - 1
-            result.add_(flow).narrow(axis, 1, inner).sub_(flow.narrow(axis, 0, inner))
+        for i, axis in enumerate(axes):
+            energy = sum((_between(other, axis) for other in on_voxels[:i] + on_voxels[i + 1 :]), on_faces[i])
+            flows[i] = flows[i] * (energy / limits[i]).clamp(min=1).rsqrt()
+            result.narrow(axis, 0, flows[i].shape[axis]).add_(flows[i])
+            result.narrow(axis, 1, flows[i].shape[axis]).sub_(flows[i])
     return result
+
+
+def _energy(planes: Tensor) -> Tensor:
+    return (planes * planes).sum(1, keepdim=True)
+
+
+def _between(values: Tensor, axis: int) -> Tensor:
+    """The means of neighbours along `axis`."""
+    inner = values.shape[axis] - 1
+    return torch.lerp(values.narrow(axis, 0, inner), values.narrow(axis, 1, inner), 0.5)
+
+
+def _padded(values: Tensor, axis: int) -> Tensor:
+    return nn.functional.pad(values, (0, 0) * (values.ndim - 1 - axis) + (1, 1))

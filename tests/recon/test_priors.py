@@ -21,7 +21,7 @@ def test_a_step_shrinks_as_the_closed_form_says(monkeypatch):
     # Each side of a jump moves by weight / length along the jump's direction, which all planes share.
     monkeypatch.setattr(priors, "_DUAL_ITERATIONS", 300)
     direction = torch.tensor([0.6, 0.8]).reshape(1, 2, 1)
-    result = priors._denoise(direction * torch.tensor([0.0, 0, 5, 5, 5, 5]))
+    result = priors._denoise(direction * torch.tensor([0.0, 0, 5, 5, 5, 5]), torch.ones(1, 1, 6))
     torch.testing.assert_close(result, direction * torch.tensor([0.5, 0.5, 4.75, 4.75, 4.75, 4.75]))
 
 
@@ -31,6 +31,12 @@ def test_one_strength_halves_weak_and_strong_noise(shape, noise):
     clean = blocks(*shape)
     noisy = clean + noise * torch.randn_like(clean)
     assert (JointTotalVariation()(noisy, len(shape)) - clean).norm() < 0.5 * (noisy - clean).norm()
+
+
+def test_no_direction_is_favoured():
+    noisy, prior = torch.randn(2, 7, 6, 5), JointTotalVariation()
+    mirrored = prior(noisy.flip(1).transpose(2, 3), 3).transpose(2, 3).flip(1)
+    torch.testing.assert_close(mirrored, prior(noisy, 3))
 
 
 def test_an_image_without_noise_is_kept():
