@@ -13,6 +13,7 @@ shape: null
 fov_mm: null
 coil_maps: null
 noise: null
+demodulate: false
 prewhiten: true
 virtual_coils: 8
 slices: null

@@ -4,6 +4,8 @@ Files and results keep slices on the last axis, as NIfTI does; a raw scan's slic
 only while it is reconstructed.
 """
 
+import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,14 @@ from mrftorch.errors import InputError
 from mrftorch.io import Scan, Series, read_dictionary, read_ismrmrd, read_kspace, read_map, read_series
 from mrftorch.io.arrays import ArrayFile
 from mrftorch.phantoms import BRAINWEB, TISSUES, Phantom, from_labels
+from mrftorch.physics.models import SignalModel
 
-_NOT_FOR_READERS = ("name", "mask", "b1_map", "truth", "truth_unit", "prewhiten", "virtual_coils", "slices")
+_PREPROCESSING = ("demodulate", "prewhiten", "virtual_coils")
+_NOT_FOR_READERS = ("name", "mask", "b1_map", "truth", "truth_unit", "slices", *_PREPROCESSING)
 _SECONDS = {"s": 1.0, "ms": 1e-3}
 _TISSUE_KEYS = ("t1_ms", "t2_ms", "pd")
+
+logger = logging.getLogger(__name__)
 
 
 def load_dictionary(atoms: schema.FileAtoms) -> Dictionary:
@@ -34,6 +40,43 @@ def load_scan(data: schema.RawData, frames: int) -> Scan:
     reader: Any = read_ismrmrd if isinstance(data, schema.IsmrmrdData) else read_kspace
     options = {key: value for key, value in vars(data).items() if key not in _NOT_FOR_READERS}
     return reader(**options, frames=frames, slices=chosen_slices(data))
+
+
+def demodulated(scan: Scan, data: schema.RawData, dictionary: Dictionary) -> Scan:
+    """`scan` without the RF phase if `data.demodulate` asks for that; warns if the setting looks wrong."""
+    if not isinstance(dictionary.model, SignalModel):
+        if data.demodulate:
+            raise InputError("data.demodulate needs the RF phase of a sequence, so use dictionary=grid.")
+        return scan
+    turn = torch.exp(-1j * dictionary.model.schedule.rf_phase).to(scan.kspace.dtype)
+    if data.demodulate:
+        scan = replace(scan, kspace=scan.kspace * turn[:, None, None])
+    # The centre of k-space is a sum of the voxels' signals, so it must lie in the atoms' subspace.
+    if (centre := _centre_of_kspace(scan)) is not None and dictionary.basis is not None:
+        other = centre * (turn.conj() if data.demodulate else turn)
+        missed = [(each - dictionary.decode(dictionary.encode(each))).norm() for each in (centre, other)]
+        if missed[0] > max(2 * missed[1], 1e-3 * centre.norm()):
+            logger.warning(
+                "From frame to frame the data seem to turn with the RF phase, which spoils the maps. "
+                "Try data.demodulate=%s.",
+                str(not data.demodulate).lower(),
+            )
+    return scan
+
+
+def _centre_of_kspace(scan: Scan) -> Tensor | None:
+    """Each frame's sample (*slices, coils, frames) at the centre of k-space, if all have one."""
+    sizes = torch.tensor(scan.shape)
+    if scan.trajectory is not None:
+        distance, sample = (scan.trajectory * sizes).norm(dim=-1).min(1)
+    else:
+        assert scan.rows is not None
+        distance, line = (scan.rows - sizes[0] // 2).abs().min(1)
+        within = torch.arange(int(sizes[1:].prod())).reshape(scan.shape[1:])[tuple(sizes[1:] // 2)]
+        sample = line * sizes[1:].prod() + within
+    if distance.max() >= 1:
+        return None
+    return scan.kspace.transpose(-2, -3)[..., torch.arange(len(sample)), sample]
 
 
 def load_series(data: schema.SeriesData, frames: int) -> Series:

@@ -13,7 +13,7 @@ from mrftorch.app import dictionaries, inputs, records
 from mrftorch.app.problem import acquire, check_b1, open_problem
 from mrftorch.app.scoring import build_scorer
 from mrftorch.app.sequences import build_model
-from mrftorch.app.settings import FileAtoms, GridAtoms, Settings
+from mrftorch.app.settings import FileAtoms, GridAtoms, RawData, Settings
 from mrftorch.app.solve import build_projection, load_kernels, solve
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
@@ -124,6 +124,9 @@ def _device(name: str) -> torch.device:
 def _atoms(settings: Settings) -> tuple[SignalModel | None, Dictionary | dict[str, torch.Tensor], int]:
     """The signal model if one is needed, a lab's dictionary or the grid, and the number of frames."""
     atoms = settings.dictionary
+    if isinstance(settings.data, RawData) and settings.sequence.frames == 1:
+        # With this one atom, PD is simply the image.
+        return None, Dictionary(torch.ones(1, 1), {"unused": torch.ones(1)}), 1
     if isinstance(atoms, GridAtoms):
         model = build_model(settings.sequence)
         return model, dictionaries.grid_of(atoms, model.schedule.frames), model.schedule.frames

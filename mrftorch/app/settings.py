@@ -46,6 +46,7 @@ class RawData(MeasuredData):
     fov_mm: list[float] | None
     coil_maps: Source
     noise: Source
+    demodulate: bool
     prewhiten: bool
     virtual_coils: int | None
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -55,6 +56,9 @@ def solve(
     latest: list[Progress] = []
 
     def keep(progress: Progress) -> None:
+        if project.dictionary.frames == 1:  # which tells nothing of any parameter
+            image = replace(progress.estimate, maps={"pd": progress.estimate.maps["pd"]})
+            progress = progress._replace(estimate=image)
         latest[:] = [progress]
         report(progress)
 

@@ -24,6 +24,7 @@ _FORMATS = {
     ".cfl": "cfl",
     ".h5": "hdf5",
     ".hdf5": "hdf5",
+    ".mrd": "hdf5",
 }
 _HDF5_SIGNATURE = b"\x89HDF"
 _MOST_LISTED = 12

@@ -104,6 +104,11 @@ def split_components(values: np.ndarray, label: str) -> np.ndarray:
 
 
 def frame_mismatch(frames: int, found: str) -> InputError:
+    if frames == 1:
+        return InputError(
+            f"sequence.frames is 1, but {found}. To pool them into one image, set data.frame_counter=order "
+            "for ISMRMRD, or call that axis readouts in data.axes."
+        )
     return InputError(
         f"The schedule or dictionary has {frames} frames, but {found}. Give the ones that belong to this "
         "scan; sequence.frames uses only the start of a schedule, and sequence.frames=1 makes a "

@@ -109,12 +109,12 @@ def _read_table(
         named = [file.called(column) or file.called(_split_unit(column)[0]) for column in columns]
         if all(len(found) == 1 for found in named):
             table = [found[0] for found in named]
-    if table is not None and not isinstance(table, str | Path):
+    if isinstance(table, Sequence) and not isinstance(table, str):
         vectors = [_vector(file, source) for source in table]
         if len(vectors) != len(columns) or len({len(vector) for vector in vectors}) != 1:
             raise InputError(
                 f"dictionary.table needs {len(columns)} vectors with a value for each atom, but "
-                f"{', '.join(table)} in {file.path} have the lengths {[len(vector) for vector in vectors]}."
+                f"those in {file.path}, {list(table)}, have lengths {[len(vector) for vector in vectors]}."
             )
         return np.stack(vectors, axis=1)
 

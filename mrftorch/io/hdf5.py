@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from mrftorch.errors import InputError
 from mrftorch.io._guard import require_room
 
 _COMPLEX_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
@@ -25,8 +26,15 @@ def members(group: h5py.Group) -> Iterator[tuple[str, h5py.Group | h5py.Dataset]
             yield name, group[name]
 
 
+def holds_acquisitions(group: h5py.Group) -> bool:
+    """Whether `group` is an ISMRMRD dataset with raw data."""
+    return {"xml", "data"} <= dict(members(group)).keys()
+
+
 def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
     with open_file(path) as file:
+        if any(isinstance(node, h5py.Group) and holds_acquisitions(node) for _, node in members(file)):
+            raise InputError(f"{path} is an ISMRMRD file of raw data. Read it with data=ismrmrd.")
         step = -1 if _from_matlab(path) else 1
         return {name: dataset.shape[::step] for name, dataset in _walk("", file, 0)}
 

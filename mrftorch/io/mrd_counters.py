@@ -1,6 +1,7 @@
 """Sorts the acquisitions of an ISMRMRD file into slices and frames."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ _IMAGE_COUNTERS = ("repetition", "contrast", "phase", "set")
 
 def selected(file: Acquisitions, chosen: np.ndarray, select: Mapping[str, int], path: Path) -> np.ndarray:
     """The indices among `chosen` whose counters have the values in `select`."""
+    if not isinstance(select, Mapping) or not all(isinstance(value, Integral) for value in select.values()):
+        raise InputError(f"data.select is {select}; give one value for each counter, as in {{contrast:0}}.")
     for name, value in select.items():
         if name not in file.counters:
             raise InputError(f"data.select: {name!r} is no counter. They are {', '.join(file.counters)}.")

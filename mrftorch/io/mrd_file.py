@@ -14,7 +14,7 @@ import numpy as np
 from mrftorch.errors import InputError
 from mrftorch.io._guard import require_room
 from mrftorch.io.arrays import listing
-from mrftorch.io.hdf5 import members, open_file
+from mrftorch.io.hdf5 import holds_acquisitions, members, open_file
 
 _COUNTERS = (
     "kspace_encode_step_1",
@@ -113,7 +113,7 @@ def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
 
 def _raw_group(path: Path, file: h5py.File, group: str | None) -> h5py.Group:
     groups = {name: node for name, node in members(file) if isinstance(node, h5py.Group)}
-    raw = [name for name, node in groups.items() if {"xml", "data"} <= dict(members(node)).keys()]
+    raw = [name for name, node in groups.items() if holds_acquisitions(node)]
     if not raw:
         inside = [f"{name}/{child}" for name, node in groups.items() for child in node]
         images = any("image" in name for name in inside)

@@ -175,6 +175,7 @@ def test_a_point_in_the_patient_lands_at_its_place_in_ras(read, kind):
     ("acquisitions", "settings", "message"),
     [
         (spiral(), {"frames": 6}, "has 6 frames, but .* has 5"),
+        (spiral(), {"frames": 1}, "data.frame_counter=order"),
         (spiral()[:2] + spiral()[3:], {}, "some have no readout"),
         (spiral(), {"frame_counter": "time"}, "repetition has 5 values"),
         (spiral("slice"), {}, "data.frame_counter=slice and sequence.frames=5"),
