@@ -147,7 +147,7 @@ def _check_model(path: str | os.PathLike[str], dictionary: Dictionary, model: Mo
     difference = ((dictionary.encode(signals) - atoms).norm(dim=1) / atoms.norm(dim=1).clamp(min=1e-30)).max()
     if not difference <= _SAME_SIGNALS:
         raise InputError(
-            f"The network {path} was trained for another schedule or signal model: the signals differ by up to "
+            f"The network {path} was trained for another schedule or signal model: signals differ by up to "
             f"{difference:.1%}. {remedy}"
         )
 

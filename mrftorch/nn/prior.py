@@ -8,6 +8,8 @@ from mrftorch.errors import InputError
 # How far away the neighbours lie in each round of mixing.
 _REACHES = (1, 2, 1)
 _LARGEST_WEIGHT = 0.3
+# How abruptly a neighbour stops counting as similar.
+_SHARPNESS = 8.0
 
 
 class ConvolutionalPrior(nn.Module):
@@ -34,9 +36,9 @@ class ConvolutionalPrior(nn.Module):
         self._count = 3**spatial_dims - 1
         convolution = nn.Conv2d if spatial_dims == 2 else nn.Conv3d
         layers: list[nn.Module] = []
-        for channels in [2 * rank + self._count // 2] + [width] * (depth - 1):
+        for channels in [2 * rank + self._count] + [width] * (depth - 1):
             layers += [convolution(channels, width, 3, padding=1), nn.ReLU()]
-        last = convolution(width, len(_REACHES) * self._count, 1)
+        last = convolution(width, len(_REACHES) * (self._count + 2), 1)
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
         self.layers = nn.Sequential(*layers, last)
@@ -54,13 +56,17 @@ class ConvolutionalPrior(nn.Module):
         lead = torch.stack([real[:, :1], imaginary[:, :1]])
         cosine, sine = lead * (lead.square().sum(dim=0) + 1e-2).rsqrt()
         features = [real * cosine + imaginary * sine, imaginary * cosine - real * sine]
-        # Opposite neighbours give the same contrasts, one voxel apart.
-        for neighbour in _neighbours(planes, 1)[: self._count // 2]:
-            contrast = (neighbour - planes).square().sum(dim=1, keepdim=True)
-            features.append(0.25 * torch.log(100 * contrast + 1e-2))
-        weights = _LARGEST_WEIGHT * self.layers(torch.cat(features, dim=1)).tanh()
+        squares = [(other - planes).square().sum(dim=1, keepdim=True) for other in _neighbours(planes, 1)]
+        # Differences from 1% to 100% of the object's level come out between about −1 and 1.
+        contrast = 0.25 * torch.log(100 * torch.cat(squares, dim=1) + 1e-2)
+        outputs = self.layers(torch.cat([*features, contrast], dim=1)).tanh()
 
-        for reach, shares in zip(_REACHES, weights.split(self._count, dim=1), strict=True):
+        for reach, output in zip(_REACHES, outputs.chunk(len(_REACHES), dim=1), strict=True):
+            free, amount, threshold = output.split([self._count, 1, 1], dim=1)
+            if reach == 1:
+                # Favouring similar neighbours is built in, since it takes long to learn.
+                free = free + amount * torch.sigmoid(_SHARPNESS * (threshold - contrast))
+            shares = _LARGEST_WEIGHT * free
             mixed = planes * (1 - shares.sum(dim=1, keepdim=True))
             for share, neighbour in zip(shares.split(1, dim=1), _neighbours(planes, reach), strict=True):
                 mixed = torch.addcmul(mixed, share, neighbour)

@@ -12,24 +12,24 @@ from torch import Tensor
 from mrftorch.phantoms.fields import RandomField, uniform
 from mrftorch.phantoms.tissues import BACKGROUND, CSF, GREY_MATTER, MUSCLE, SKIN, WHITE_MATTER
 
-Point = tuple[float, float, float]
+Chains = list[list[tuple[tuple[float, float, float], float]]]
 
 _HEAD = (98.0, 81.0, 92.0)
 
 # Chains of (centre, radius) on one side; the other side is their mirror image.
-_LATERAL_VENTRICLE = [
+_LATERAL_VENTRICLE: Chains = [
     [((-35, 12, 0), 2.6), ((-28, 6.5, 1), 3.8), ((-19, 3.6, 2), 2.8), ((-10, 2.6, 4), 2.2)],
     [((-19, 4, 6), 3.0), ((-8, 7, 15), 4.5), ((12, 11, 15), 5.0), ((27, 20, 3), 4.8)],
     [((23, 15, 1), 1.8), ((29, 21, 0), 5.0), ((38, 22, -1), 3.2), ((48, 18, -2), 1.0)],
     [((28, 22, -2), 4.0), ((14, 29, -18), 2.5), ((-6, 28, -28), 1.5)],
 ]
-_THIRD_VENTRICLE = [[((-6, 0, -3), 1.0), ((5, 0, -2), 2.2), ((17, 0, -2), 1.4), ((22, 0, -1), 3.0)]]
-_NUCLEI = [
+_THIRD_VENTRICLE: Chains = [[((-6, 0, -3), 1.0), ((5, 0, -2), 2.2), ((17, 0, -2), 1.4), ((22, 0, -1), 3.0)]]
+_NUCLEI: Chains = [
     [((-23, 12, 0), 5.0), ((-16, 10, 2), 4.6), ((0, 15, 16), 3.0)],  # caudate
     [((-16, 23.5, -2), 3.8), ((-5, 24.5, -2), 6.0), ((9, 29, -1), 2.6)],  # putamen and pallidum
     [((1, 6, -1), 5.5), ((12, 10, -1), 8.5)],  # thalamus
 ]
-_SYLVIAN_FISSURE = [
+_SYLVIAN_FISSURE: Chains = [
     [((-20, 38, 0), 0.8), ((-8, 40.5, 0), 1.4), ((4, 40, 0), 1.0), ((15, 39, 0), 0.7)],
     [((-8, 41, 0), 1.2), ((-11, 52, 0), 0.9), ((-15, 68, 0), 1.8)],
 ]
@@ -113,7 +113,7 @@ def _below_scalp(points: Tensor) -> tuple[Tensor, Tensor]:
     return (1 - radius) / slope, gradient / slope[..., None]
 
 
-def _outside(points: Tensor, chains: list[list[tuple[Point, float]]]) -> Tensor:
+def _outside(points: Tensor, chains: Chains) -> Tensor:
     """The distance to the nearest of the tubes that join the balls of each chain."""
     nearest = torch.full_like(points[:, 0], torch.inf)
     for chain in chains:

@@ -1,0 +1,186 @@
+"""Compare a trained network with IPG and with total variation, on anatomy that it never saw.
+
+python -m experiments.network_evaluation outputs/training simulated
+python -m experiments.network_evaluation outputs/training spiral-brain
+
+The first simulates scans of the BrainWeb slices and of in vivo maps, sampled as in the training's validation.
+The second takes the four-coil scan of the reference data, so the network must be trained for its schedule.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.io
+import torch
+from torch import Tensor
+
+import mrftorch as mrf
+from experiments.training.parts import log_dictionary, sampling
+from experiments.training.scans import validation_head
+from mrftorch.app.sequences import build_model
+from mrftorch.app.settings import Sequence
+from mrftorch.errors import InputError
+from mrftorch.io.checkpoint import load_network, load_training_state
+from mrftorch.io.schedules import read_schedule
+from mrftorch.operators import LinearOperator
+from mrftorch.phantoms import BRAINWEB, ErrorMeasure, Errors, Phantom, from_labels, from_maps, simulate_scan
+from mrftorch.physics.models import SignalModel
+from mrftorch.recon.ipg import Progress
+from mrftorch.recon.priors import JointTotalVariation
+from mrftorch.recon.refine_tangent import TangentStep
+from mrftorch.recon.result import Reconstruction
+
+Solver = Callable[[Tensor, LinearOperator], Reconstruction]
+
+_STRENGTHS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
+_TUNING_ITERATIONS = 40
+_CONVERGED_ITERATIONS = 150
+# What the mrftorch command uses for measured data.
+_BASELINE_GRID, _BASELINE_RANK, _BASELINE_EPSILON = 200, 8, 0.05
+_SPIRAL_BRAIN_SNR_DB = 30
+
+
+class Case(NamedTuple):
+    kspace: Tensor
+    measure: ErrorMeasure
+
+
+def simulated(
+    phantom: Phantom, model: SignalModel, operator: LinearOperator, snr_db: float, seed: int
+) -> Case:
+    return Case(
+        simulate_scan(phantom, model, operator, snr_db=snr_db, seed=seed), ErrorMeasure(phantom, model)
+    )
+
+
+def brainweb(folder: Path, size: int) -> dict[str, Phantom]:
+    """The three slices, each in the middle of the same square field of view."""
+    slices = scipy.io.loadmat(folder / "anatomy" / "brain2D.mat")
+    side, phantoms = max(slices["axial"].shape), {}
+    for name in ("axial", "coronal", "sagittal"):
+        square = np.pad(slices[name], [((side - length) // 2,) * 2 for length in slices[name].shape])
+        phantoms[f"BrainWeb {name}"] = from_labels(torch.from_numpy(square), BRAINWEB, shape=(size, size))
+    return phantoms
+
+
+def tuned_baselines(
+    project: mrf.ConeProjection, iterations: int, operator: LinearOperator, cases: list[Case]
+) -> dict[str, Solver]:
+    """IPG with and without total variation, with the settings that give the lowest errors on `cases`."""
+    scores: dict[tuple[float, int], float] = {}
+    most = max(iterations, _TUNING_ITERATIONS)
+    for strength in _STRENGTHS:
+        for case in cases:
+
+            def score(progress: Progress, strength: float = strength, case: Case = case) -> None:
+                errors, key = case.measure(progress.estimate), (strength, progress.iteration)
+                scores[key] = scores.get(key, 0) + errors.t1_relative + errors.t2_relative
+
+            ipg = mrf.IPG(project, most, tolerance=0, prior=JointTotalVariation(strength))
+            ipg(case.kspace, operator, callback=score)
+
+    def best(allowed: Callable[[float, int], bool]) -> tuple[float, int]:
+        return min((key for key in scores if allowed(*key)), key=scores.__getitem__)
+
+    chosen = {
+        "IPG": (0.0, iterations),
+        "IPG stopped at its best": best(lambda strength, _: strength == 0),
+        "IPG converged": (0.0, _CONVERGED_ITERATIONS),
+        "Total variation, as many iterations": best(
+            lambda strength, count: strength > 0 and count == iterations
+        ),
+        "Total variation, tuned": best(lambda strength, _: strength > 0),
+    }
+    refine = TangentStep(project.dictionary)
+    return {
+        f"{name} ({count} iterations{f', strength {strength}' if strength else ''})": mrf.IPG(
+            project, count, tolerance=0, prior=JointTotalVariation(strength), refine=refine
+        )
+        for name, (strength, count) in chosen.items()
+    }
+
+
+def print_table(title: str, solvers: dict[str, Solver], operator: LinearOperator, cases: list[Case]) -> None:
+    """Mean errors over `cases`, and how far the last solver's lie below the first one's."""
+    print(f"\n{title}\n\n| method | T1 (ms) | T2 (ms) | T1 | T2 |\n|---|---|---|---|---|")
+    rows = []
+    for name, solver in solvers.items():
+        each = torch.tensor([case.measure(solver(case.kspace, operator)) for case in cases])
+        mean = Errors(*each.mean(dim=0).tolist())
+        rows.append(each[:, 1:])
+        print(
+            f"| {name} | {1e3 * mean.t1_mae:.1f} | {1e3 * mean.t2_mae:.2f} | {mean.t1_relative:.2%} | "
+            f"{mean.t2_relative:.2%} |",
+            flush=True,
+        )
+    gains = {"on average": 1 - rows[-1].mean(dim=0) / rows[0].mean(dim=0)}
+    if len(cases) > 1:
+        gains["at the least"] = (1 - rows[-1] / rows[0]).amin(dim=0)
+    for name, gain in gains.items():
+        print(
+            f"| Network below IPG, {name} | " + " | ".join(f"{share:.0%}" for share in gain.tolist()) + " |"
+        )
+
+
+@torch.no_grad()
+def evaluate(run: Path, study: str, reference: Path) -> None:
+    file, spiral_brain = run / "checkpoint.npz", reference / "spiral-brain"
+    settings = load_training_state(file).notes["settings"]
+    truth = {name: torch.from_numpy(array) for name, array in np.load(spiral_brain / "truth.npz").items()}
+    in_vivo = from_maps({name: truth[name] for name in ("t1", "t2", "pd")}, mask=truth["mask"])
+    size = len(in_vivo.mask)
+
+    if study == "simulated":
+        sequence = {
+            key.partition(".")[2]: value for key, value in settings.items() if key.startswith("sequence.")
+        }
+        model, snr_db = build_model(Sequence(**sequence)), settings["validation.snr_db"]
+        ratio, coils = settings["validation.ratio"], settings["scans.coils"]
+        operator = sampling(settings["scans.sampling"], size, model.schedule.frames, ratio, coils)
+        groups = {"BrainWeb slices": list(brainweb(reference, size).values()), "In vivo maps": [in_vivo]}
+        tests = {
+            title: [
+                simulated(phantom, model, operator, snr_db, 100 + n) for n, phantom in enumerate(phantoms)
+            ]
+            for title, phantoms in groups.items()
+        }
+    else:
+        model = mrf.FISP(mrf.Schedule(**read_schedule(spiral_brain / "schedule.csv"), inversion_time=0.02))
+        scan, snr_db = np.load(spiral_brain / "scan.npz"), _SPIRAL_BRAIN_SNR_DB
+        operator = mrf.NUFFT(torch.from_numpy(scan["trajectory"]), (size, size), coil_maps=truth["coil_maps"])
+        tests = {
+            "The spiral-brain scan": [Case(torch.from_numpy(scan["kspace"]), ErrorMeasure(in_vivo, model))]
+        }
+
+    network = load_network(file, model)
+    project = mrf.ConeProjection(log_dictionary(model, _BASELINE_GRID, _BASELINE_RANK), _BASELINE_EPSILON)
+    tuning = [
+        simulated(validation_head(size, number), model, operator, snr_db, number) for number in range(2)
+    ]
+    solvers = tuned_baselines(project, network.iterations, operator, tuning)
+    solvers[f"Network ({network.iterations} iterations)"] = network
+    for title, cases in tests.items():
+        print_table(title, solvers, operator, cases)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("run", type=Path, help="the folder of a training")
+    parser.add_argument("study", choices=["simulated", "spiral-brain"])
+    arguments = parser.parse_args()
+    reference = os.environ.get("MRFTORCH_REFERENCE_DATA")
+    if not reference or not Path(reference, "spiral-brain").is_dir():
+        sys.exit("Error: set MRFTORCH_REFERENCE_DATA to the folder that holds anatomy/ and spiral-brain/.")
+    try:
+        evaluate(arguments.run, arguments.study, Path(reference))
+    except InputError as error:
+        sys.exit(f"Error: {error}")
+
+
+if __name__ == "__main__":
+    main()
