@@ -1,23 +1,28 @@
-"""TensorBoard: one run for each job, with curves, maps over the iterations, and a row of HParams."""
+"""TensorBoard: one run for each job, with curves, maps over the iterations, and a row of HParams.
+
+The HParams table takes its figures from the ends of the curves and at first shows five, in alphabetical
+order. The tags are named so that these are the errors and the costs.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize
-from tensorboard.plugins.hparams import summary_v2 as hparams
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, Normalize
+from PIL import Image, ImageDraw
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import SummaryWriter
 
-from mrftorch.app import config, records
-from mrftorch.app.panels import flatten, in_order, scale_of, style_of, to_array, visible
+from mrftorch.app import config
+from mrftorch.app.panels import flatten, scale_of, style_of, visible
 from mrftorch.app.problem import Problem
-from mrftorch.app.report import ERRORS, RESIDUAL, headline
 from mrftorch.app.settings import Settings
 from mrftorch.recon.ipg import Progress
 
-# The HParams columns of a single run. Those of a sweep are the swept settings.
-_COLUMNS = ("search.epsilon", "sampling.ratio", "sampling", "data", "sequence", "solver", "search", "refine")
-_SMALLEST_PICTURE = 256
+_ERRORS = {"nrmse": ("nrmse", 1), "t1_mae": ("t1_ms", 1e3), "t2_mae": ("t2_ms", 1e3)}
+_PERCENT_SHOWN = 10
+_SMALLEST_PICTURE, _BAR_HEIGHT, _LABEL_HEIGHT = 256, 8, 14
 
 
 class Dashboard:
@@ -25,72 +30,70 @@ class Dashboard:
 
     def __init__(self, folder: Path, settings: Settings, problem: Problem, swept: dict[str, str]) -> None:
         self._writer = SummaryWriter(str(folder))
-        self._folder, self._problem = folder, problem
+        self._problem, self._truth = problem, problem.for_picture(problem.truth)
         self._scales: dict[str, Normalize] = {}
         values = config.flat(settings)
-        self._columns = {
-            key: _cell(values.get(key, values.get(f"{key}.name", swept.get(key))))
-            for key in swept or _COLUMNS
-        }
+        if swept:
+            values = {key: values.get(key, values.get(f"{key}.name", text)) for key, text in swept.items()}
+        row = {key: _cell(value) for key, value in values.items()}
+        # `add_hparams` would put the row in a second run.
+        trial = f"{folder.name} in {folder.parent}"
+        self._writer._get_file_writer().add_summary(hparams_pb(row, trial_id=trial))
 
     def iteration(self, progress: Progress, errors: dict[str, float]) -> None:
         """Log the state after an iteration."""
-        step, per_voxel = progress.iteration, progress.distances / progress.estimate.index.numel()
-        curves = _shown(headline(errors)) | {RESIDUAL.name: progress.residual}
-        for name, value in curves.items():
-            self._writer.add_scalar(f"by_iteration/{name}", value, step)
-            self._writer.add_scalar(f"by_distances_per_voxel/{name}", value, round(per_voxel))
+        step, per_voxel = progress.iteration, round(progress.distances / progress.estimate.index.numel())
+        curves = {tag: factor * errors[name] for name, (tag, factor) in _ERRORS.items() if name in errors}
         self._writer.add_scalar("cost/distances", progress.distances, step)
         self._writer.add_scalar("cost/seconds", progress.seconds, step)
-        maps = {
-            name: to_array(self._problem.slices_last(each)) for name, each in progress.estimate.maps.items()
-        }
-        self._pictures(maps, step)
-
-    def finish(self, metrics: records.Metrics) -> None:
-        """Add the job's row to the HParams table. `add_hparams` would put it in a second run."""
-        figures = _shown(headline(metrics))
-        table = hparams.hparams_config_pb(
-            [hparams.HParam(name) for name in self._columns],
-            [hparams.Metric(f"result/{name}", display_name=name) for name in figures],
-        )
-        events = self._writer._get_file_writer()
-        events.add_summary(table)
-        events.add_summary(hparams.hparams_pb(self._columns, trial_id=self._folder.name))
-        for name, value in figures.items():
-            self._writer.add_scalar(f"result/{name}", value, metrics["iterations"])
+        for tag, value in curves.items():
+            self._writer.add_scalar(f"error/{tag}", value, step)
+        self._writer.add_scalar("fit/residual", progress.residual, step)
+        for tag, value in (curves or {"residual": progress.residual}).items():
+            self._writer.add_scalar(f"versus_distances_per_voxel/{tag}", value, per_voxel)
+        maps = {name: self._problem.slices_last(image) for name, image in progress.estimate.maps.items()}
+        self._pictures(self._problem.for_picture(maps), step)
 
     def close(self) -> None:
         self._writer.close()
 
     def _pictures(self, maps: dict[str, np.ndarray], step: int) -> None:
-        bright = visible(maps["pd"])
-        for name in in_order(list(maps)):
+        bright, truth = visible(maps["pd"]), self._truth
+        for name, image in maps.items():
             style = style_of(name)
-            image = style.factor * maps[name]
             if name not in self._scales:
                 # One scale for all iterations, and with a known truth for all jobs.
-                truth = self._problem.truth
-                values = (
-                    style.factor * to_array(truth[name][truth["mask"]]) if name in truth else image[bright]
-                )
-                self._scales[name] = scale_of(name, values)
-            scale = self._scales[name]
-            colours = style.colours(scale(flatten(image, self._problem.sliced)), bytes=True)[..., :3]
-            if name != "pd":
-                colours = colours * flatten(bright, self._problem.sliced)[..., None]
-            zoom = max(1, _SMALLEST_PICTURE // max(colours.shape))
-            picture = colours.repeat(zoom, 0).repeat(zoom, 1)
-            self._writer.add_image(f"maps/{style.stem}", picture, step, dataformats="HWC")
+                values = truth[name][truth["mask"]] if name in truth else image[bright]
+                self._scales[name] = scale_of(name, style.factor * values)
+            # In lower case, the density sorts after T1 and T2.
+            tag, shown = ("proton density", np.ones_like(bright)) if name == "pd" else (style.title, bright)
+            picture = self._paint(
+                style.factor * image, shown, style.colours, self._scales[name], style.shown_unit
+            )
+            self._writer.add_image(tag, picture, step, dataformats="HWC")
+            if name in ("t1", "t2") and name in truth:
+                percent = 100 * (image / np.where(truth["mask"], truth[name], 1) - 1)
+                scale = Normalize(-_PERCENT_SHOWN, _PERCENT_SHOWN)
+                picture = self._paint(percent, truth["mask"], colormaps["RdBu_r"], scale, "%")
+                self._writer.add_image(f"{tag} error", picture, step, dataformats="HWC")
 
-
-def _shown(figures: dict[str, float]) -> dict[str, float]:
-    """Errors in milliseconds, which TensorBoard's few digits show better than seconds."""
-    times = {each.name for each in ERRORS if each.name.endswith("_s")}
-    return {
-        name[:-1] + "ms" if name in times else name: 1e3 * value if name in times else value
-        for name, value in figures.items()
-    }
+    def _paint(
+        self, image: np.ndarray, shown: np.ndarray, colours: Colormap, scale: Normalize, unit: str
+    ) -> np.ndarray:
+        """RGB, with a labelled colour bar below. Matplotlib would take longer than an iteration."""
+        image, shown = (flatten(each, self._problem.sliced) for each in (image, shown))
+        zoom = max(1, _SMALLEST_PICTURE // max(image.shape))
+        pixels = (
+            (colours(scale(image), bytes=True)[..., :3] * shown[..., None]).repeat(zoom, 0).repeat(zoom, 1)
+        )
+        width = pixels.shape[1]
+        bar = colours(np.tile(np.linspace(0, 1, width), (_BAR_HEIGHT, 1)), bytes=True)[..., :3]
+        labels = Image.new("RGB", (width, _LABEL_HEIGHT))
+        pen = ImageDraw.Draw(labels)
+        for place in (0, 0.5, 1):
+            text = f"{float(f'{scale.inverse(place):.3g}'):g} {unit}"
+            pen.text((2 + place * (width - 4 - pen.textlength(text)), 1), text, fill="white")
+        return np.concatenate([pixels, bar, np.asarray(labels)])
 
 
 def _cell(value: Any) -> str | float | bool:

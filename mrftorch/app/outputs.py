@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mrftorch.app import records
 from mrftorch.app.figure import draw_maps
-from mrftorch.app.panels import style_of, to_array
+from mrftorch.app.panels import style_of
 from mrftorch.app.problem import Problem
 from mrftorch.app.settings import Settings, is_matched_as_it_is
 from mrftorch.io import write_nifti
@@ -63,9 +63,9 @@ def write_maps(
         write_nifti(folder / f"{stem}.nii.gz", image, affine=problem.affine, sidecar=sidecar)
     draw_maps(
         folder / _PICTURE,
-        {name: to_array(image) for name, image in maps.items()},
-        truth={name: to_array(image) for name, image in problem.truth.items()},
-        deviations={name: to_array(image) for name, image in deviations.items()},
+        problem.for_picture(maps),
+        truth=problem.for_picture(problem.truth),
+        deviations=problem.for_picture(deviations),
         sliced=problem.sliced,
         title=f"{_subject(settings)}; {_method(settings)}",
     )

@@ -6,7 +6,6 @@ import numpy as np
 from cmcrameri import cm
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, LogNorm, Normalize
-from torch import Tensor
 
 
 class Style(NamedTuple):
@@ -38,11 +37,6 @@ def style_of(name: str) -> Style:
 def in_order(names: list[str]) -> list[str]:
     """T1, T2 and PD first."""
     return [name for name in _STYLES if name in names] + [name for name in names if name not in _STYLES]
-
-
-def to_array(image: Tensor) -> np.ndarray:
-    """A real array; a complex density gives its magnitude."""
-    return (image.abs() if image.is_complex() else image).detach().cpu().numpy()
 
 
 def visible(density: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from mrftorch import phantoms
 from mrftorch.app import inputs
 from mrftorch.app import settings as schema
 from mrftorch.app.memory import require_room
+from mrftorch.app.orientation import upright
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.io import Scan
@@ -30,6 +32,7 @@ class Problem:
         operator: the sampling; None for a series that is matched as it is.
         data: k-space, or the series if there is no operator. `acquire` fills it in.
         sliced: whether the k-space has slices as a batch axis.
+        oriented: whether `affine` tells the patient's directions, and not only the size of a voxel.
         truth: any of "t1", "t2", "pd" and "b1", with the "mask" to score on. The solver never sees it.
     """
 
@@ -39,6 +42,7 @@ class Problem:
     data: Tensor = field(init=False)
     sliced: bool = False
     affine: Tensor | None = None
+    oriented: bool = True
     mask: Tensor | None = None
     b1: Tensor | None = None
     truth: dict[str, Tensor] = field(default_factory=dict)
@@ -50,6 +54,12 @@ class Problem:
     def slices_last(self, image: Tensor) -> Tensor:
         """One of the solver's maps in the layout of the results, on the CPU."""
         return (image.movedim(0, -1) if self.sliced else image).cpu()
+
+    def for_picture(self, maps: dict[str, Tensor]) -> dict[str, np.ndarray]:
+        """Maps in the layout of the results as real arrays, upright if the scan's orientation is known."""
+        real = {name: image.abs() if image.is_complex() else image for name, image in maps.items()}
+        affine = self.affine if self.oriented else None
+        return {name: upright(image, affine).numpy() for name, image in real.items()}
 
 
 def open_problem(settings: schema.Settings, frames: int, device: torch.device) -> Problem:
@@ -116,6 +126,7 @@ def acquire(
         problem.data = source if operator is None else operator(source)
     else:
         assert isinstance(data, schema.RawData) and source is not None and operator is not None
+        source = inputs.demodulated(source, data, atoms)
         problem.data, problem.operator = _combine_coils(source, data, operator, atoms)
 
 
@@ -163,7 +174,8 @@ def _open_scan(settings: schema.Settings, data: schema.RawData, frames: int, dev
         operator: LinearOperator = NUFFT(scan.trajectory, scan.shape)
     else:
         operator = EPI(scan.rows, scan.shape)
-    return Problem((*scan.shape, *slices), operator, scan, sliced=bool(slices), affine=scan.affine)
+    shape, oriented = (*scan.shape, *slices), isinstance(data, schema.IsmrmrdData)
+    return Problem(shape, operator, scan, sliced=bool(slices), affine=scan.affine, oriented=oriented)
 
 
 def _sampling(settings: schema.Settings, shape: tuple[int, ...], frames: int) -> LinearOperator:

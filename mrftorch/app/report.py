@@ -51,9 +51,9 @@ def print_report(metrics: Metrics, folder: Path) -> None:
     iterations, seconds = metrics["iterations"], metrics["seconds"]
     saving = iterations * metrics["voxels"] * metrics["atoms"] / max(metrics["distances"], 1)
     lines = {
-        "Problem": f"{' x '.join(map(str, metrics['shape']))} voxels, {metrics['frames']:,} frames, "
-        f"{metrics['atoms']:,} atoms, rank {metrics['rank']}",
-        "Solve": f"{iterations} iteration{'s' * (iterations != 1)} in {seconds['solve']:.2f} s "
+        "Problem": f"{' x '.join(map(str, metrics['shape']))} voxels, {_count(metrics['frames'], 'frame')}, "
+        f"{_count(metrics['atoms'], 'atom')}, rank {metrics['rank']}",
+        "Solve": f"{_count(iterations, 'iteration')} in {seconds['solve']:.2f} s "
         f"({seconds['total']:.1f} s in all)",
         "Search": f"{metrics['distances']:,} distances"
         + (f", {saving:,.0f} times fewer than exhaustive search" if saving >= 2 else ""),
@@ -70,3 +70,7 @@ def print_report(metrics: Metrics, folder: Path) -> None:
     lines["Results"] = f"{short_path(folder)} (start with maps.png)"
     lines["Curves"] = f"tensorboard --logdir {short_path(folder)}"
     print("\n".join(f"{name:<8} {text}" for name, text in lines.items()))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -69,7 +69,7 @@ def run(
     bar = tqdm(
         desc="Solve", total=settings.solver.iterations, leave=False, disable=None if show_progress else True
     )
-    with closing(Dashboard(folder, settings, problem, swept or {})) as dashboard:
+    with closing(Dashboard(folder, settings, problem, swept or {})) as dashboard, bar:
 
         def report(progress: Progress) -> None:
             dashboard.iteration(progress, score(progress.estimate))
@@ -77,38 +77,34 @@ def run(
             bar.set_postfix(residual=f"{progress.residual:.2e}", refresh=False)
             bar.update(progress.iteration - bar.n)
 
-        with bar:
-            last = solve(settings, problem, project, network, report)
-        seconds["solve"] = last.seconds
-        deviations, noise = {}, {}
-        if settings.uncertainty:
-            with stage("uncertainty"):
-                bound = uncertainty(last.estimate, dictionary, problem.data.to(device), problem.operator)
-                deviations, noise = bound.std, {"noise": bound.noise}
-        with stage("write"):
-            series = problem.data.to(device) if problem.operator is None else None
-            residual = fit_residual(last.estimate, dictionary, series)
-            files = outputs.write_maps(folder, settings, problem, last.estimate, residual, deviations)
-        metrics = (
-            score(last.estimate)
-            | noise
-            | {
-                "residual": last.residual,
-                "iterations": last.iteration,
-                "distances": last.distances,
-                "atoms": len(dictionary),
-                "voxels": math.prod(problem.shape),
-                "shape": problem.shape,
-                "frames": frames,
-                "rank": dictionary.rank,
-                "seconds": seconds | {"total": time.perf_counter() - began},
-                "cached": cached,
-                "device": str(device),
-                "threads": torch.get_num_threads(),
-                "files": files,
-            }
-        )
-        dashboard.finish(metrics)
+        last = solve(settings, problem, project, network, report)
+    seconds["solve"] = last.seconds
+    deviations, noise = {}, {}
+    if settings.uncertainty:
+        with stage("uncertainty"):
+            bound = uncertainty(last.estimate, dictionary, problem.data.to(device), problem.operator)
+            deviations, noise = bound.std, {"noise": bound.noise}
+    with stage("write"):
+        series = problem.data.to(device) if problem.operator is None else None
+        residual = fit_residual(last.estimate, dictionary, series)
+        files = outputs.write_maps(folder, settings, problem, last.estimate, residual, deviations)
+    metrics = {
+        **score(last.estimate),
+        **noise,
+        "residual": last.residual,
+        "iterations": last.iteration,
+        "distances": last.distances,
+        "atoms": len(dictionary),
+        "voxels": math.prod(problem.shape),
+        "shape": problem.shape,
+        "frames": frames,
+        "rank": dictionary.rank,
+        "seconds": seconds | {"total": time.perf_counter() - began},
+        "cached": cached,
+        "device": str(device),
+        "threads": torch.get_num_threads(),
+        "files": files,
+    }
     records.write_metrics(folder, metrics | provenance)
     return metrics
 

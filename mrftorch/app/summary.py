@@ -34,8 +34,8 @@ def summarise(plan: Plan) -> bool:
     if results := [(each.job.swept, each.figures) for each in outcomes if each.figures]:
         from mrftorch.app.tradeoff import draw_tradeoff
 
-        if draw_tradeoff(picture, results):
-            written += ", summary.png"
+        draw_tradeoff(picture, results)
+        written += ", summary.png"
 
     missing = [each for each in outcomes if not each.figures]
     for each in missing:

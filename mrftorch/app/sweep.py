@@ -76,10 +76,13 @@ def swept_values(overrides: list[str]) -> dict[str, list[str]]:
 
 
 def job_names(combinations: list[dict[str, str]]) -> list[str]:
-    """Distinct folder names such as `search.epsilon=0.4,sampling.ratio=8`."""
+    """Distinct folder names such as `epsilon=0.4,ratio=8`, short enough for TensorBoard's list of runs."""
+    short = {key: key.partition(".")[2] or key for key in combinations[0]}
+    if len(set(short.values())) < len(short):
+        short = {key: key for key in short}
     shared = {key: _shared_folder([each[key] for each in combinations]) for key in combinations[0]}
     names = [
-        ",".join(f"{key}={value.removeprefix(shared[key])}" for key, value in each.items())
+        ",".join(f"{short[key]}={value.removeprefix(shared[key])}" for key, value in each.items())
         for each in combinations
     ]
     names = [

@@ -1,9 +1,13 @@
 """The figure of accuracy against cost that ends a sweep."""
 
-from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
 
 from mrftorch._atomic import atomic_path
 from mrftorch.app.report import ERRORS, RESIDUAL
@@ -11,69 +15,59 @@ from mrftorch.app.report import ERRORS, RESIDUAL
 Result = tuple[dict[str, str], dict[str, float]]
 """A job's swept settings and its headline figures."""
 
+_COSTS = {"distances": "distances computed", "solve_s": "time to solve (s)"}
 _MARKERS = "osD^v<>P"
-_LONGEST_LEGEND = 16
+_LONGEST_LEGEND = 24
 
 
-def draw_tradeoff(file: Path, results: list[Result]) -> bool:
-    """Plot each error against distances and against time. Returns False if no job has an error to plot.
+def draw_tradeoff(file: Path, results: list[Result]) -> None:
+    """Plot each error, or without a truth the residual, against distances and against time.
 
-    A line joins the jobs that differ only in ε, or else only in the first swept setting.
+    Colour shows ε, or else the first swept setting. A marker and a line join the jobs that share the rest.
     """
-    known = {name for _, figures in results for name in figures}
-    errors = [each for each in ERRORS if each.name in known] or [RESIDUAL]
-    if errors[0].name not in known:
-        return False
-    keys = list(results[0][0])
-    along = "search.epsilon" if "search.epsilon" in keys else next(iter(keys), "")
-    lines: dict[str, list[Result]] = defaultdict(list)
-    for swept, figures in results:
-        lines[", ".join(f"{key}={swept[key]}" for key in keys if key != along)].append((swept, figures))
+    errors = [each for each in ERRORS if all(each.name in figures for _, figures in results)] or [RESIDUAL]
+    keys = sorted(results[0][0], key=lambda key: key != "search.epsilon")
+    firsts, rests = ([_label(swept, some) for swept, _ in results] for some in (keys[:1], keys[1:]))
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(set(firsts))))
+    colours = dict(zip(dict.fromkeys(firsts), shades, strict=True))
+    markers = {rest: _MARKERS[number % len(_MARKERS)] for number, rest in enumerate(dict.fromkeys(rests))}
 
-    figure = Figure(figsize=(max(4.2 * len(errors), 6), 7), layout="constrained")
-    panels = figure.subplots(2, len(errors), squeeze=False)
-    costs = {"distances": "distances computed", "solve_s": "time to solve (s)"}
-    for row, cost in zip(panels, costs, strict=True):
+    figure = Figure(figsize=(4 * len(errors) + 2.5, 6.5), layout="constrained")
+    for row, cost in zip(figure.subplots(2, len(errors), squeeze=False), _COSTS, strict=True):
         for panel, error in zip(row, errors, strict=True):
-            scale = 1e3 if error.name.endswith("_s") else 1
-            everything = []
-            for number, (label, jobs) in enumerate(lines.items()):
-                points = [
-                    (figures[cost], scale * figures[error.name], Path(swept.get(along, "")).name)
-                    for swept, figures in jobs
-                    if error.name in figures
-                ]
-                everything += points
-                x, y = [point[0] for point in points], [point[1] for point in points]
-                (line,) = panel.plot(x, y, marker=_MARKERS[number % len(_MARKERS)], lw=1, label=label)
-                for *place, value in points:
-                    panel.annotate(
-                        value,
-                        place,
-                        xytext=(3, -12 if number % 2 else 6),
-                        textcoords="offset points",
-                        color=line.get_color(),
-                        fontsize=8,
-                        parse_math=False,
-                    )
-            panel.set(xlabel=costs[cost], ylabel=error.heading)
-            panel.set_xscale("log" if _spans_decade([point[0] for point in everything]) else "linear")
-            panel.set_yscale("log" if _spans_decade([point[1] for point in everything]) else "linear")
-            panel.margins(0.1)
-            if panel.get_yscale() == "linear":
-                # An axis that starts at zero keeps equal errors from looking different.
-                panel.set_ylim(0, 1.25 * max(point[1] for point in everything) or 1)
-            panel.grid(alpha=0.3)
+            x, y = (np.array([figures[name] for _, figures in results]) for name in (cost, error.name))
+            y = 1e3 * y if error.name.endswith("_s") else y
+            for rest, marker in markers.items():
+                jobs = [number for number, each in enumerate(rests) if each == rest]
+                panel.plot(x[jobs], y[jobs], color="0.75", linewidth=1, zorder=1)
+                fills = [colours[firsts[job]] for job in jobs]
+                panel.scatter(x[jobs], y[jobs], 50, fills, marker=marker, edgecolors="white", linewidths=0.5)
+            panel.set(xlabel=_COSTS[cost], ylabel=error.heading)
+            _scale_axes(panel, x, y)
 
-    figure.suptitle("Accuracy against cost" + (f"; points are labelled by {along}" if along else ""))
-    if 1 < len(lines) <= _LONGEST_LEGEND:
-        legend = figure.legend(handles=panels[0, 0].lines, loc="outside lower center", ncols=2, frameon=False)
-        for text in legend.get_texts():
+    entries = [Line2D([], [], color=colour, linewidth=6, label=name) for name, colour in colours.items()]
+    entries += [
+        Line2D([], [], color="0.5", marker=marker, label=name) for name, marker in markers.items() if name
+    ]
+    if keys and len(entries) <= _LONGEST_LEGEND:
+        for text in figure.legend(handles=entries, loc="outside right center", frameon=False).get_texts():
             text.set_parse_math(False)
+    figure.suptitle("Accuracy against cost")
     with atomic_path(file) as path:
-        figure.savefig(path, dpi=110)
-    return True
+        figure.savefig(path, dpi=100)
 
 
-def _spans_decade(values: list[float]) -> bool:
-    return 0 < 10 * min(values) < max(values)
+def _label(swept: dict[str, str], keys: list[str]) -> str:
+    shortened = {key: swept[key] if len(swept[key]) < 28 else f"…{swept[key][-26:]}" for key in keys}
+    return "\n".join(f"{key}={value}" for key, value in shortened.items())
+
+
+def _scale_axes(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Logarithmic over more than a decade. Otherwise from zero, so that near-equal values look so."""
+    for name, axis, values in (("x", panel.xaxis, x), ("y", panel.yaxis, y)):
+        if 0 < 10 * values.min() < values.max():
+            panel.set(**{f"{name}scale": "log", f"{name}lim": (values.min() / 2, values.max() * 2)})
+            axis.set_minor_formatter(NullFormatter())
+        else:
+            panel.set(**{f"{name}lim": (0, 1.2 * values.max() or 1)})
+    panel.grid(alpha=0.3)
