@@ -34,36 +34,24 @@ def _transform(kind: int, data: Tensor, points: Tensor, shape: tuple[int, ...]) 
     import finufft
 
     sets, batch = data.shape[:2]
-    source = np.ascontiguousarray(data.numpy(force=True))
+    source, coordinates = data.numpy(force=True), points.numpy(force=True)
     result = np.empty((sets, batch, *(shape if kind == 1 else points.shape[1:2])), source.dtype)
-    coordinates = points.numpy(force=True)
+    single = data.dtype == torch.complex64
+    # A small fine grid pays unless the points far outnumber the voxels, but cannot reach full precision.
+    # Left to choose, FINUFFT may take another size for each direction, which are then not exact adjoints.
+    upsampling = 1.25 if single and points.shape[1] < 2 * math.prod(shape) else 2.0
 
     def work(first: int, last: int) -> None:
-        plan = finufft.Plan(
-            kind,
-            shape,
-            eps=_tolerance(data.dtype, shape),
-            dtype=source.dtype.name,
-            nthreads=1,
-            # Left to choose, the two directions may differ, and are then not exact adjoints.
-            upsampfac=2.0,
-        )
+        # Always in double: in single precision the error grows with the image, and small grids are worse.
+        plan = finufft.Plan(kind, shape, eps=1e-5 if single else 1e-11, nthreads=1, upsampfac=upsampling)
         for job in range(first, last):
             group, item = divmod(job, batch)
             if job == first or item == 0:
-                axes = np.array(coordinates[group].T, source.real.dtype, order="C")
-                axes *= 2 * math.pi
-                plan.setpts(*axes)
-            plan.execute(source[group, item], out=result[group, item])
+                plan.setpts(*2 * math.pi * np.ascontiguousarray(coordinates[group].T, np.float64))
+            result[group, item] = plan.execute(np.ascontiguousarray(source[group, item], np.complex128))
 
     run_in_chunks(work, sets * batch, max(1, sets * batch // torch.get_num_threads()))
     return torch.from_numpy(result).to(data.device)
-
-
-def _tolerance(dtype: torch.dtype, shape: tuple[int, ...]) -> float:
-    """Rounding of the phases grows with the size, and FINUFFT refuses to aim below it."""
-    floor = 1e-5 if dtype == torch.complex64 else 1e-12
-    return max(floor, 2 * torch.finfo(dtype).eps * max(shape))
 
 
 @to_points.register_fake

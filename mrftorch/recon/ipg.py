@@ -126,7 +126,7 @@ class IPG(nn.Module):
         start, distances, seconds = None, torch.zeros((), dtype=torch.int64, device=data.energy.device), 0.0
         end, refining, done = self.iterations, False, 0
         while done < end:
-            began = time.perf_counter()
+            began = 0.0 if callback is None else time.perf_counter()
             origin = _extrapolate(point, last, (done - 1) / (done + 2)) if momentum and done > 1 else point
             while True:
                 size = step[min(done, len(step) - 1)] if isinstance(step, Tensor) and step.ndim else step
@@ -148,8 +148,8 @@ class IPG(nn.Module):
                 if done < end:
                     point = last = _Point(estimate.coefficients, data.descent(estimate.coefficients))
             estimate = dataclasses.replace(estimate, distances=distances, iterations=done)
-            seconds += time.perf_counter() - began
             if callback is not None:
+                seconds += time.perf_counter() - began
                 callback(Progress(done, residuals[-1], int(distances), seconds, estimate))
         return estimate
 

@@ -47,7 +47,7 @@ def test_single_precision_works_at_any_size(size):
     op = NUFFT(torch.rand(3, 200, 2) - 0.5, (size, 6)).in_subspace(torch.eye(3, 2))
     x = torch.randn(op.image_shape, dtype=torch.complex128)
     exact = op.adjoint(op(x))
-    assert (op.normal(x.to(torch.complex64)) - exact).norm() < 1e-6 * size * exact.norm()
+    assert (op.normal(x.to(torch.complex64)) - exact).norm() < 5e-5 * exact.norm()
 
 
 @pytest.mark.parametrize("generate", [spiral, radial])
