@@ -1,17 +1,21 @@
 """Runs compiled kernels on as many threads as torch is allowed.
 
-The kernels release the GIL and run on plain Python threads. Numba's own thread pools are left alone: they
-abort after a fork and ignore `torch.set_num_threads`.
+The kernels release the GIL. Numba's own thread pools are left alone: they abort after a fork and ignore
+`torch.set_num_threads`.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
 
 _CHUNKS_PER_THREAD = 4
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
 
 
 def run_in_chunks(kernel: Callable[[int, int], object], count: int, smallest: int) -> None:
@@ -21,19 +25,30 @@ def run_in_chunks(kernel: Callable[[int, int], object], count: int, smallest: in
         kernel(0, count)
         return
     size = smallest * max(1, count // (smallest * threads * _CHUNKS_PER_THREAD))
-    firsts = iter(range(0, count, size))
+    firsts, failures = iter(range(0, count, size)), list[BaseException]()
 
-    def work() -> None:
-        for first in firsts:
-            kernel(first, min(first + size, count))
+    def work(_: object) -> None:
+        try:
+            for first in firsts:
+                if not failures:
+                    kernel(first, min(first + size, count))
+        except BaseException as failure:  # No exception can pass through OpenMP.
+            failures.append(failure)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
-    work()
-    for helper in helpers:
-        helper.result()
+    # Torch's idle threads spin for milliseconds, and would take the cores from any others.
+    if os.getpid() == _FIRST_PROCESS and (on_torch_threads := _openmp_parallel()):
+        on_torch_threads(_TASK(work), None, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            pool.map(work, range(threads))
+    if failures:
+        raise failures[0]
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"mrftorch-{process}")
+def _openmp_parallel() -> Any:
+    """The entry to a parallel region of torch's OpenMP library, where it has one. A fork breaks it."""
+    try:
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None

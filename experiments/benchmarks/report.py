@@ -1,14 +1,19 @@
 """How a benchmark measures and reports."""
 
 import gc
-import importlib.util
+import importlib
+import multiprocessing
+import resource
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import psutil
+import torch
 
 Result = TypeVar("Result")
 
@@ -60,12 +65,32 @@ def measure(work: Callable[[], Result], repeats: int = 5, budget: float = 2.0) -
     return Measurement(result, min(times), (max(sizes) - sizes[0]) / 1e6)
 
 
+def in_new_process(work: Callable[[], Result]) -> Result:
+    """For memory figures that earlier work must not hide or inflate."""
+    context, threads = multiprocessing.get_context("spawn"), torch.get_num_threads()
+    with ProcessPoolExecutor(1, context, torch.set_num_threads, (threads,)) as pool:
+        return pool.submit(work).result()
+
+
+def peak_megabytes() -> float:
+    """The largest resident size that this process has had."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's getrusage would report the parent's peak, if that was higher.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def is_installed(module: str) -> bool:
-    return importlib.util.find_spec(module) is not None
+    """Whether it imports: a peer can be present and still fail on a dependency of its own."""
+    try:
+        importlib.import_module(module)
+    except (ImportError, RuntimeError):
+        return False
+    return True
 
 
 def skipped(case: str, method: str, package: str) -> Row:
-    return Row(case, method, note=f"skipped: {package} is not installed")
+    return Row(case, method, note=f"skipped: {package} is not installed, or does not load")
 
 
 def table(rows: list[Row]) -> str:

@@ -1,6 +1,6 @@
 """A dictionary, with or without its cover tree, in one versioned .npz file that holds no pickle.
 
-Version 1: `header` (JSON text: format, version, parameters, metric), `atoms`, `values` (parameters × atoms),
+Version 1: `header` (JSON text: format, version, parameters, frames, metric), `atoms`, `values` (parameters × atoms),
 and where present `basis`, `level` and `parent`. The tree's points are the unit atoms, so they are not stored.
 """
 
@@ -33,7 +33,13 @@ def save_dictionary(
         tensors |= {"level": tree.level, "parent": tree.parent}
     metric = None if tree is None else tree.metric
     header = json.dumps(
-        {"format": FORMAT, "version": VERSION, "parameters": dictionary.names, "metric": metric}
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "parameters": dictionary.names,
+            "frames": dictionary.frames,
+            "metric": metric,
+        }
     )
     arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
@@ -54,6 +60,8 @@ def load_dictionary(
             stored = {name: torch.from_numpy(arrays[name]) for name in arrays.files if name != "header"}
         values = dict(zip(header["parameters"], stored["values"], strict=True))
         dictionary = Dictionary(stored["atoms"], values, basis=stored.get("basis"), model=model)
+        if dictionary.frames != header["frames"]:
+            raise ValueError("its basis is missing")
         if header["metric"] is None:
             return dictionary, None
         points = search_points(dictionary)[1]

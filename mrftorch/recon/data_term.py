@@ -1,11 +1,14 @@
 """The least-squares term ‖W^½ (A x − y)‖², reduced to what the iterations need: Aᴴ W y and Aᴴ W A."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, summing_kernel
 from mrftorch._tensors import as_floating, has_values, in_precision_of, require_finite
+from mrftorch._threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator
@@ -32,7 +35,8 @@ class DataTerm:
         if tuple(kspace.shape[-3:]) != operator.kspace_shape:
             raise InputError(
                 f"The k-space has shape {tuple(kspace.shape)}, but the operator gives "
-                f"(*batch, frames, coils, samples) ending in {operator.kspace_shape}. Several coils need coil_maps."
+                f"(*batch, frames, coils, samples) ending in {operator.kspace_shape}. "
+                "Several coils need coil_maps."
             )
         require_finite(kspace, "The k-space")
         if precondition and operator.weights is None and (weights := operator.density_weights()) is not None:
@@ -86,7 +90,9 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     a, b = a.flatten(), b.flatten()
     if a.device.type != "cpu" or not has_values(a):
         return (a * b).sum(dtype=torch.float64)
-    return torch.tensor(_sum_of_products(a.contiguous().numpy(), b.contiguous().numpy()), dtype=torch.float64)
+    left, right, sums = a.contiguous().numpy(), b.contiguous().numpy(), list[float]()
+    run_in_chunks(lambda i, j: sums.append(_sum_of_products(left[i:j], right[i:j])), len(left), 1 << 18)
+    return torch.tensor(math.fsum(sums), dtype=torch.float64)
 
 
 @summing_kernel

@@ -18,6 +18,7 @@ from mrftorch.recon.atom_search import AtomSearch
 from mrftorch.recon.rescale import rescale
 from mrftorch.recon.result import Reconstruction
 from mrftorch.search.base import Search, check_accuracy, check_start
+from mrftorch.search.cover_tree import CoverTree
 
 
 class ConeProjection(nn.Module):
@@ -56,6 +57,12 @@ class ConeProjection(nn.Module):
         self.atom_search = AtomSearch(dictionary, density, search, hold)
 
     @property
+    def tree(self) -> CoverTree | None:
+        """The tree over all atoms, to store or share; None with exhaustive search or a held parameter."""
+        search = self.atom_search.searches[0]
+        return search if isinstance(search, CoverTree) and self.hold is None else None
+
+    @property
     def is_real(self) -> bool:
         """Whether every result is real, so that the imaginary part of the input does not matter."""
         return self.density == "real" and not self.dictionary.atoms.is_complex()
@@ -91,12 +98,12 @@ class ConeProjection(nn.Module):
         shape = (*coefficients.shape[:axis], *coefficients.shape[axis + 1 :])
         if mask is not None:
             coefficients = torch.where(
-                _per_voxel(mask, shape, "mask", coefficients).unsqueeze(axis) != 0, coefficients, 0
+                _per_voxel(mask, "mask", coefficients, axis).unsqueeze(axis) != 0, coefficients, 0
             )
         if start is not None:
-            start = _per_voxel(start, shape, "start", coefficients).flatten()
+            start = _per_voxel(start, "start", coefficients, axis).flatten()
         if held is not None:
-            held = _per_voxel(held, shape, "held", coefficients).flatten()
+            held = _per_voxel(held, "held", coefficients, axis).flatten()
 
         atoms = in_precision_of(self.dictionary.atoms, coefficients)
         signals = coefficients.reshape(math.prod(shape[:axis]), atoms.shape[1], math.prod(shape[axis:]))
@@ -161,9 +168,10 @@ def _frame_axis(shape: tuple[int, ...], dictionary: Dictionary, given: int | Non
     )
 
 
-def _per_voxel(image: Tensor, shape: tuple[int, ...], name: str, like: Tensor) -> Tensor:
-    image = torch.as_tensor(image, device=like.device)
-    if image.ndim > len(shape) or image.shape != shape[len(shape) - image.ndim :]:
+def _per_voxel(image: Tensor, name: str, coefficients: Tensor, axis: int) -> Tensor:
+    image, spatial = torch.as_tensor(image, device=coefficients.device), tuple(coefficients.shape[axis + 1 :])
+    shape = (*coefficients.shape[:axis], *spatial)
+    if tuple(image.shape) not in (shape, spatial):
         raise InputError(
             f"{name} has shape {tuple(image.shape)}, but the maps have {shape}; give one value a voxel."
         )

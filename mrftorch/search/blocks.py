@@ -34,13 +34,15 @@ class Blocks(NamedTuple):
     directions: Array  # (inner, width, DIRECTIONS, 16)
     thicknesses: Array  # (inner, width, 16) the slab's thickness along each coordinate
     sphere: Array  # (1,) the squared norm that all points share, or 0
+    clearance: Array  # (points,) the distance to the nearest other node; 0 until it is measured
 
 
 def pack(rows: Array, half: int, level: Array, parent: Array, children: Children) -> Blocks:
     order = _depth_first(int(np.argmax(level == 0)), children.first, children.child)
     position = np.empty(len(rows), np.int64)
     position[order] = np.arange(len(order))
-    firsts, lasts, below, filled = _divide(position[parent[order]])
+    firsts, lasts, below = _divide(position[parent[order]])
+    filled = np.count_nonzero(lasts, axis=1).astype(np.int32)
 
     is_inner = (below > 0).any(axis=1)
     inner_first = np.argsort(~is_inner, kind="stable")
@@ -49,7 +51,13 @@ def pack(rows: Array, half: int, level: Array, parent: Array, children: Children
     slabs = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
     below = np.argsort(inner_first)[below[inner]].astype(np.int32)
     return Blocks(
-        side_by_side(rows, nodes), nodes.astype(np.int32), filled[inner_first], below, *slabs, _sphere(rows)
+        side_by_side(rows, nodes),
+        nodes.astype(np.int32),
+        filled[inner_first],
+        below,
+        *slabs,
+        _sphere(rows),
+        np.zeros(len(rows), rows.dtype),
     )
 
 
@@ -92,8 +100,8 @@ def _depth_first(root: int, first: Array, child: Array) -> Array:
 
 
 @kernel
-def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
-    """Each block's branches as ranges of the depth-first order, the blocks below them, and their number."""
+def _divide(parent: Array) -> Array:
+    """Each block's branches as ranges of the depth-first order, and the blocks below them."""
     branches = [(0, len(parent))]
     blocks = []
     while len(blocks) < len(branches):
@@ -103,7 +111,10 @@ def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
         firsts[:], lasts[0] = first, last
         allowed = LANES if last - first > LANES else 1
         for lane in range(1, LANES):
-            largest = np.argmax(lasts - firsts)
+            largest = 0
+            for other in range(lane):
+                if lasts[other] - firsts[other] > lasts[largest] - firsts[largest]:
+                    largest = other
             if lasts[largest] - firsts[largest] <= allowed:
                 break
             coarsest_child = lasts[largest] - 1
@@ -122,7 +133,7 @@ def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
         for part in range(3):
             for lane in range(LANES):
                 table[part, index, lane] = block[part, lane]
-    return table[0], table[1], table[2], (table[1] > 0).sum(axis=1).astype(np.int32)
+    return table
 
 
 @kernel

@@ -32,8 +32,9 @@ def build(rows: Array, half: int) -> tuple[Array, Array]:
     # A random order fills the coarse scales first, which keeps subtrees compact.
     order = np.random.default_rng(0).permutation(len(rows))
     order = np.concatenate([[root], order[order != root]])
+    radii = _distances_from(rows[root], rows, half).max() * 0.5 ** np.arange(1100.0)  # down to 0
     level, parent = np.empty_like(order), np.empty_like(order)
-    level[order], inserted_under = _insert_all(rows[order], half)
+    level[order], inserted_under = _insert_all(rows[order], half, radii)
     parent[order] = np.where(inserted_under < 0, -1, order[inserted_under])
     return level, parent
 
@@ -52,15 +53,13 @@ def _distances_from(row: Array, rows: Array, half: int) -> Array:
 
 
 @kernel
-def _insert_all(rows: Array, half: int) -> tuple[Array, Array]:
+def _insert_all(rows: Array, half: int, radii: Array) -> tuple[Array, Array]:
     """Insert each row under the node that covers it at the finest scale. Row 0 is the root."""
     count = len(rows)
-    sigma = _distances_from(rows[0], rows, half).max()
     level, parent = np.zeros(count, np.int64), np.full(count, -1)
     last_child, sibling = np.full(count, -1), np.full(count, -1)
     gap, maxdist = np.zeros(count), np.zeros(count)
     pending, pending_distance = np.empty(count, np.int64), np.empty(count)
-    radii = sigma * 0.5 ** np.arange(1100.0)
 
     for new in range(1, count):
         row = rows[new]

@@ -8,6 +8,7 @@ from mrftorch.search.base import Search
 from mrftorch.search.blocks import Blocks, depth_of, pack
 from mrftorch.search.build import DUPLICATE, Children, build, list_children
 from mrftorch.search.ops import tree_search
+from mrftorch.search.tree_cpu import clearances
 
 
 class CoverTree(Search):
@@ -69,6 +70,9 @@ class CoverTree(Search):
         children = list_children(*arrays)
         blocks = pack(*arrays, children)
         self._root, self._depth = int(blocks.nodes[0, 0]), depth_of(blocks)
+        blocks = blocks._replace(
+            clearance=clearances(rows.numpy(), children, blocks, self._depth, self.part_length)
+        )
         self._keep("children", children)
         self._keep("blocks", blocks)
 

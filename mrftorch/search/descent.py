@@ -6,6 +6,8 @@ Both take the best point so far and return a better one, its distance, and the d
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from mrftorch._kernels import Array, inner_kernel
 from mrftorch._lanes import at_most, first_lane, lane_count, load, maximum, smallest, sqrt, store, with_lane
 from mrftorch.search.block_distances import most_overlap, phase_allowance, squared_to_slabs, to_centres
@@ -36,22 +38,37 @@ def nearest_branch_first(
     best: int,
     best_distance: float,
     scratch: Scratch,
+    excluded: int,
 ) -> tuple[int, float, int]:
-    """Depth-first search that drops a branch once its lower bound reaches best / (1 + ε)."""
+    """Depth-first search that drops a branch once its lower bound reaches best / (1 + ε).
+
+    It ends at once if the best point's clearance shows that every other point lies beyond that limit.
+    The node `excluded` is never the answer.
+    """
     number, sphere = query.dtype.type, blocks.sphere[0]
     offsets, moduli, path, bounds = scratch
     best_squared, shrink = number(best_distance**2), number(1 / (1 + epsilon))
     limit = number(best_distance) * shrink
+    if blocks.clearance[best] - best_distance >= limit:
+        return best, best_distance, 0
     balls_suffice = _BALLS_SUFFICE if epsilon > 0 else 1
     moduli[0] = -1
-    block = depth = evaluations = 0
+    block = depth = evaluations = np.int64(0)  # A plain 0 would have each callee compiled twice.
     while True:
         squared, overlap = to_centres(query, blocks.centres, block, half, offsets)
         evaluations += blocks.filled[block]
         least = smallest(squared)
-        if least < best_squared:
-            best = blocks.nodes[block, first_lane(at_most(squared, least))]
-            best_squared, limit = least, math.sqrt(least) * shrink
+        others = squared
+        while least < best_squared:
+            lane = first_lane(at_most(others, least))
+            if blocks.nodes[block, lane] == excluded:
+                others = with_lane(others, lane, math.inf)
+                least = smallest(others)
+                continue
+            best, best_squared, away = blocks.nodes[block, lane], least, math.sqrt(least)
+            limit = away * shrink
+            if blocks.clearance[best] - away >= limit:
+                return best, away, evaluations
 
         if block < len(blocks.below):
             bound = sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS)

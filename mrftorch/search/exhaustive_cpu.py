@@ -9,7 +9,7 @@ from mrftorch._kernels import Array, inner_kernel, kernel
 from mrftorch._lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
 from mrftorch.search.block_distances import Lanes, to_centres
 from mrftorch.search.metric import rounding_margin
-from mrftorch.search.tiles import TILE, aligned_lanes, read_tile, search_in_tiles
+from mrftorch.search.tiles import TILE, Queries, aligned_lanes, read_tile, search_in_tiles
 
 _FACTORS, BLOCKS_AT_ONCE = 4, 4
 
@@ -26,7 +26,7 @@ def search(
 
 @kernel
 def _search_range(
-    queries: Array,
+    queries: Queries,
     centres: Array,
     nodes: Array,
     squared_norms: Array,

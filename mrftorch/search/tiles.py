@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, inner_kernel, kernel, summing_kernel
-from mrftorch._lanes import LANES
+from mrftorch._lanes import LANES, item
 from mrftorch._threads import run_in_chunks
 
 TILE = 64
+# Rows transposed together: long runs to read, and still within the first-level cache.
+_RUN = 256
+
+
+class Queries(NamedTuple):
+    memory: Array
+    dim: int
+    parts: int
+    query_stride: int
+    coordinate_stride: int
+    part_stride: int
 
 
 def empty_results(queries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -26,9 +38,16 @@ def search_in_tiles(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Call `search(queries, *arguments, results, first, last)` until all queries have their results."""
     results = empty_results(queries)
-    given = (queries.numpy(), *arguments, tuple(result.numpy() for result in results))
+    given = (_flat(queries), *arguments, tuple(result.numpy() for result in results))
     run_in_chunks(lambda first, last: search(*given, first, last), len(queries), TILE)
     return results
+
+
+def _flat(queries: Tensor) -> Queries:
+    """Numba would compile a kernel again for each memory layout of an array, so the strides go separately."""
+    span = 1 + sum((size - 1) * stride for size, stride in zip(queries.shape, queries.stride(), strict=True))
+    memory = queries.as_strided((span if len(queries) else 0,), (1,)).numpy()
+    return Queries(memory, *queries.shape[1:], *queries.stride())
 
 
 @kernel
@@ -40,17 +59,18 @@ def aligned_lanes(count: int, like: Array) -> Array:
 
 
 @inner_kernel
-def read_tile(queries: Array, first: int, last: int, normalize: bool, tile: Array, norms: Array) -> None:
-    """Copy `queries[first:last]`, `(n, dim, parts)`, into the rows of `tile`, and fill in `norms`."""
-    _, dim, parts = queries.shape
+def read_tile(queries: Queries, first: int, last: int, normalize: bool, tile: Array, norms: Array) -> None:
+    """Copy the queries from `first` to `last` into the rows of `tile`, and fill in `norms`."""
+    memory, dim, parts, query_stride, coordinate_stride, part_stride = queries
     length = -(-dim // 4) * 4
-    for begin in range(0, last - first, TILE):
-        end = min(begin + TILE, last - first)
+    for begin in range(0, last - first, _RUN):
+        end = min(begin + _RUN, last - first)
         for i in range(dim):
             for part in range(parts):
-                column, source = tile[begin:end, part * length + i], queries[first + begin :, i, part]
+                column = tile[begin:end, part * length + i]
+                source = (first + begin) * query_stride + i * coordinate_stride + part * part_stride
                 for row in range(end - begin):
-                    column[row] = source[row]
+                    column[row] = item(memory, source + row * query_stride)
         for row in range(begin, end):
             norms[row] = _norm(tile[row], normalize)
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, kernel
@@ -10,7 +11,7 @@ from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
 from mrftorch.search.descent import Scratch, level_by_level, nearest_branch_first
 from mrftorch.search.metric import distance
-from mrftorch.search.tiles import TILE, aligned_lanes, read_tile, search_in_tiles
+from mrftorch.search.tiles import TILE, Queries, aligned_lanes, read_tile, search_in_tiles
 
 # Past this many candidates at one scale the query is far from the points, and the slabs do better.
 _MOST_CANDIDATES = 256
@@ -45,12 +46,22 @@ def search(
         epsilon,
         level_rule and epsilon > 0,
         normalize,
+        False,
     )
+
+
+def clearances(rows: Array, children: Children, blocks: Blocks, depth: int, half: int) -> Array:
+    """Each point's distance to the nearest node other than itself."""
+    points = torch.from_numpy(rows).unflatten(1, (-1, half or rows.shape[1])).mT
+    start, root = np.full(len(rows), -1), int(blocks.nodes[0, 0])
+    layout = (rows, children, blocks, root, depth, half)
+    distances = search_in_tiles(_search_range, points, start, *layout, 0.0, False, False, True)[1]
+    return distances.nan_to_num(posinf=0).numpy()
 
 
 @kernel
 def _search_range(
-    queries: Array,
+    queries: Queries,
     start: Array,
     rows: Array,
     children: Children,
@@ -61,6 +72,7 @@ def _search_range(
     epsilon: float,
     level_rule: bool,
     normalize: bool,
+    among_themselves: bool,
     results: tuple[Array, Array, Array],
     first: int,
     last: int,
@@ -87,7 +99,15 @@ def _search_range(
                 evaluations += spent
             if not done:
                 best, away, spent = nearest_branch_first(
-                    blocks, half, query, norms[row], epsilon, best, away, scratch
+                    blocks,
+                    half,
+                    query,
+                    norms[row],
+                    epsilon,
+                    best,
+                    away,
+                    scratch,
+                    index if among_themselves else -1,
                 )
                 evaluations += spent
             results[0][index], results[1][index], results[2][index] = best, away, evaluations

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from mrftorch import _threads
@@ -143,6 +144,14 @@ def test_phase_invariant_search_of_a_manifold_with_complex_queries(check_bound, 
 
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("kind", [mrf.CoverTree, mrf.ExhaustiveSearch])
+def test_queries_of_any_strides(kind, metric):
+    search, memory = kind(torch.randn(90, 5, dtype=torch.complex64), metric=metric), torch.randn(11, 700) * 1j
+    for queries in (memory[1::2, 3::2].T, memory[:5, 0].expand(9, 5), memory[:5].T.conj()):
+        assert torch.equal(search.search(queries).index, search.search(queries.clone().contiguous()).index)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("kind", [mrf.CoverTree, mrf.ExhaustiveSearch])
 def test_single_precision_tells_close_points_apart(implementation, kind, metric):
     angle = 0.7 + 1e-4 * torch.arange(2000, dtype=torch.float64)
     points = torch.stack([angle.cos(), angle.sin()], 1).float()
@@ -151,19 +160,38 @@ def test_single_precision_tells_close_points_apart(implementation, kind, metric)
 
 def test_far_queries_stay_cheap_at_epsilon_zero():
     points = sheet(30000, 16, torch.float32)
-    tree, noise = mrf.CoverTree(points), torch.nn.functional.normalize(torch.randn(300, 16))
+    tree, noise = mrf.CoverTree(points), normalize(torch.randn(300, 16))
     for queries in (noise, points[:300] + 0.2 * noise):
         for epsilon, stop in ((0, "node"), (0, "level"), (0.01, "level")):
             assert tree.search(queries, epsilon, stop=stop).evaluations.float().mean() < len(points) / 20
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_queries_nearly_orthogonal_to_every_point_stay_cheap_and_exact(metric, dtype):
+    """Aliasing in the background lies in the last coordinates of a subspace, where atoms have little."""
+    points = normalize(sheet(20000, 16, dtype) * 0.4 ** torch.arange(16))
+    queries = torch.randn(40, 16, dtype=dtype if metric == "euclidean" else torch.complex64)
+    queries = normalize(queries * (torch.arange(16) >= torch.arange(40)[:, None] % 14))
+    found = mrf.CoverTree(points, metric=metric).search(queries)
+    truth = true_distances(queries, points, metric)
+    assert (truth.gather(1, found.index[:, None])[:, 0] <= truth.amin(1) + 1e-6).all()
+    assert found.evaluations.float().mean() < len(points) / 8
 
 
 def test_counts_on_a_tree_small_enough_to_follow(implementation):
     tree = mrf.CoverTree(torch.tensor([[0.0], [-1.0], [1.0]]))
     query = torch.tensor([[0.9]])
     assert tree.search(query).evaluations.tolist() == [3]
-    assert tree.search(query, start=torch.tensor([2])).evaluations.tolist() == [4]
+    assert tree.search(query, start=torch.tensor([1])).evaluations.tolist() == [4]
     # At distance 100 the root is within the factor 1 + ε already: 2σ (1 + 1/ε) = 4.
     assert tree.search(torch.tensor([[100.0]]), 1.0, stop="level").evaluations.tolist() == [1]
+
+
+def test_an_answer_that_provably_stands_costs_one_distance():
+    """Point 2 is 0.1 away and 1 from its neighbour, so no other can be nearer."""
+    tree = mrf.CoverTree(torch.tensor([[0.0], [-1.0], [1.0]]))
+    assert tree.search(torch.tensor([[0.9]]), start=torch.tensor([2])).evaluations.tolist() == [1]
 
 
 def test_both_implementations_of_algorithm_1_compute_the_same_distances(monkeypatch):
@@ -244,6 +272,15 @@ def test_kernels_use_as_many_threads_as_torch(threads):
         assert len(seen) == torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
+
+
+def test_a_failure_on_any_thread_reaches_the_caller():
+    def kernel(first, last):
+        if last == 4096:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        _threads.run_in_chunks(kernel, 4096, 64)
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

@@ -1,0 +1,54 @@
+"""Runs the benchmarks, prints their tables and writes them to a folder. Run it on an idle machine."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import torch
+
+from experiments.benchmarks import (
+    chart,
+    iteration,
+    kernel,
+    large_dictionary,
+    search,
+    simulation,
+    spiral,
+    volume,
+)
+from experiments.benchmarks.report import table
+from mrftorch._atomic import atomic_path
+
+BENCHMARKS = {
+    "search": search.run,
+    "other-searches": search.run_other_cases,
+    "iteration": iteration.run,
+    "spiral": spiral.run,
+    "simulation": simulation.run,
+    "large-dictionary": large_dictionary.run,
+    "voxels": iteration.run_voxels,
+    "volume": volume.run,
+    "kernel": kernel.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is called {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for name in arguments.names or BENCHMARKS:
+        rows = BENCHMARKS[name]()
+        print(f"\n## {name}\n\n{table(rows)}", flush=True)
+        with atomic_path(arguments.output / f"{name}.md") as temporary:
+            temporary.write_text(table(rows) + "\n", encoding="utf-8")
+        if name == "search":
+            chart.draw(rows, arguments.output / "search.png")
+
+
+if __name__ == "__main__":
+    main()
