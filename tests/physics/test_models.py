@@ -9,20 +9,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from torch import nn
 
 from mrftorch.errors import InputError
-from mrftorch.physics import FISP, BalancedSSFP, Delay, Inversion, Schedule, T2Prep
+from mrftorch.physics import FISP, BalancedSSFP, Inversion, Schedule, T2Prep
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
+from tests.physics.cases import both_models, double, varied_schedule
 
-both_models = pytest.mark.parametrize("kind", [BalancedSSFP, FISP])
-# Torch's forward mode loads rules of its own through TorchScript.
-forward_mode = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 both_paths = pytest.mark.parametrize("path", ["compiled", "torch"])
-
-
-def double(*values):
-    return torch.tensor(values, dtype=torch.float64)
 
 
 def run(path, model, *, t1, **others):
@@ -54,28 +47,6 @@ def isochromats(schedule, t1, t2, df, b1, count):
         signal.append(spins.mean(axis=0) @ [1, 1j, 0] * np.exp(-1j * phase))
         spins = spoiler.apply(wait(spins, tr - te))
     return torch.tensor(np.array(signal))
-
-
-def varied_schedule(frames, phase="spoiled"):
-    frame = torch.arange(frames, dtype=torch.float64)
-    phases = {
-        "constant": 0.7,
-        "alternating": math.pi * frame,
-        "spoiled": math.radians(117) * frame * (frame + 1) / 2,
-    }
-    return Schedule(
-        0.1 + torch.rand(frames, dtype=torch.float64),
-        tr=0.01 + 0.004 * torch.rand(frames, dtype=torch.float64),
-        te=0.002 + 0.003 * torch.rand(frames, dtype=torch.float64),
-        rf_phase=phases[phase],
-        inversion_time=0.02,
-        preparations=[
-            Delay(frames // 4, 0.03),
-            Delay(frames // 2, 0.2),
-            Inversion(frames // 2, 0.021, efficiency=0.9),
-            T2Prep(3 * frames // 4, 0.05),
-        ],
-    )
 
 
 @both_paths
@@ -190,91 +161,6 @@ def test_slice_profile_is_a_mean_over_b1(path, kind):
     schedule, profile = varied_schedule(20), double(0.3, 0.9, 1.0)
     signal = run(path, kind(schedule, slice_profile=profile), t1=double(1.0), t2=0.1, b1=0.9)
     torch.testing.assert_close(signal[0], kind(schedule)(t1=1.0, t2=0.1, b1=0.9 * profile).mean(dim=0))
-
-
-@both_models
-@pytest.mark.parametrize("df", [0.0, 11.0])
-@forward_mode
-def test_gradcheck_for_the_tissue(kind, df):
-    model = kind(varied_schedule(8, "alternating"))
-    inputs = [double(1.0, 0.4), double(0.1, 0.05), double(df), double(0.9)]
-    inputs = [value.requires_grad_() for value in inputs]
-    assert torch.autograd.gradcheck(model, inputs, check_forward_ad=True)
-    assert torch.autograd.gradcheck(model, inputs[:2])
-    assert torch.autograd.gradgradcheck(model, inputs, fast_mode=True)
-
-
-@both_models
-@pytest.mark.parametrize("fixed_te", [False, True])
-def test_gradcheck_for_the_schedule(kind, fixed_te):
-    def simulate(flip, tr, te, phase, times, profile):
-        steps = [Delay(2, times[1]), T2Prep(3, times[2]), Inversion(5, times[3], times[4])]
-        te = te if fixed_te else None
-        schedule = Schedule(flip, tr=tr, te=te, rf_phase=phase, inversion_time=times[0], preparations=steps)
-        return kind(schedule, slice_profile=profile)(t1=double(0.8), t2=double(0.1))
-
-    flip, phase = torch.rand(7, dtype=torch.float64), torch.zeros(7, dtype=torch.float64)
-    inputs = [
-        flip,
-        double(0.012),
-        0.002 + 0.001 * flip,
-        phase,
-        double(0.02, 0.03, 0.04, 0.05, 0.9),
-        double(0.5, 1),
-    ]
-    assert torch.autograd.gradcheck(simulate, [value.requires_grad_() for value in inputs])
-
-
-@both_models
-@forward_mode
-def test_function_transforms_give_the_same_jacobian(kind):
-    model = kind(varied_schedule(8))
-
-    def signal(times):
-        return torch.view_as_real(model(t1=times[0], t2=times[1]))
-
-    times = double(1.0, 0.1)
-    torch.testing.assert_close(
-        torch.func.jacfwd(signal)(times), torch.autograd.functional.jacobian(signal, times)
-    )
-    torch.testing.assert_close(torch.func.vmap(signal)(times[None])[0], signal(times))
-
-
-def test_chunks_that_are_played_again_give_the_same_gradient(monkeypatch):
-    def gradients():
-        flip, t2 = torch.full((9,), 0.4, requires_grad=True), torch.linspace(0.05, 0.2, 7, requires_grad=True)
-        return torch.autograd.grad(
-            FISP(Schedule(flip, tr=0.01))(t1=1.0, t2=t2).real.square().sum(), (flip, t2)
-        )
-
-    whole = gradients()
-    monkeypatch.setattr("mrftorch.physics.graph._VALUES_AT_ONCE", 60)
-    torch.testing.assert_close(gradients(), whole)
-
-
-@both_models
-def test_a_schedule_of_parameters_trains(kind):
-    model = kind(Schedule(nn.Parameter(torch.full((6,), 0.2)), tr=nn.Parameter(torch.tensor(0.01))))
-    optimiser = torch.optim.SGD(model.parameters(), lr=1e-4)
-    energies = []
-    for _ in range(3):
-        optimiser.zero_grad()
-        energies.append(model(t1=1.0, t2=0.1).abs().square().sum())
-        (-energies[-1]).backward()
-        optimiser.step()
-    assert energies[0] < energies[1] < energies[2]
-    assert torch.equal(model.schedule.te, model.schedule.tr / 2)
-
-
-@both_models
-def test_empty_voxels_give_zero_signal_and_finite_gradients(kind):
-    model = kind(varied_schedule(12))
-    t1, t2 = torch.tensor([0.0, 1.0, 0.0, 1.0, 1e-40]), torch.tensor([0.0, 0.0, 0.1, 0.1, 1e-40])
-    for tracked in (False, True):
-        signals = model(t1=t1.requires_grad_(tracked), t2=t2.requires_grad_(tracked))
-        assert not signals[:3].any() and signals[3].all() and signals.isfinite().all()
-    signals.real.sum().backward()
-    assert t1.grad.isfinite().all() and t2.grad.isfinite().all()
 
 
 @both_models
