@@ -66,6 +66,7 @@ def prepare(
         settings.dictionary.tolerance,
         settings.solver.density,
     )
+    origin: torch.nn.Module
     if isinstance(source, Dictionary):
         model, frames, origin = None, source.frames, source
         names, tensors = source.names, [*source.values.values()]

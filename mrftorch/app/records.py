@@ -1,4 +1,4 @@
-"""The small text files of a run folder: resolved config, metrics and, in a sweep, the job's status."""
+"""The small text files that a job leaves: resolved config, metrics and, in a sweep, its status."""
 
 import hashlib
 import json
@@ -8,7 +8,7 @@ from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
@@ -18,12 +18,18 @@ from mrftorch.app.settings import Settings
 
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
-LOCK = ".lock"
-_STATUS = "status.json"
 _PACKAGES = ("mrftorch", "torch", "numpy", "numba", "finufft", "hydra-core")
 _NO_EFFECT_ON_RESULTS = ("cache", "skip_finished")
 
 Metrics = dict[str, Any]
+
+
+class Status(NamedTuple):
+    """A sweep's job is not started, running, finished, skipped or failed; then `message` says why."""
+
+    state: str = "not started"
+    folder: str = ""
+    message: str = ""
 
 
 def write_config(folder: Path, settings: Settings) -> None:
@@ -62,20 +68,14 @@ def is_finished(folder: Path, settings: Settings) -> bool:
     )
 
 
-def write_status(folder: Path, state: str, message: str = "") -> None:
-    """Record that a sweep's job is running, finished, skipped or failed."""
-    _write_json(folder / _STATUS, {"format_version": FORMAT_VERSION, "state": state, "message": message})
+def write_status(file: Path, status: Status) -> None:
+    """Record how far a sweep's job has come."""
+    _write_json(file, {"format_version": FORMAT_VERSION, **status._asdict()})
 
 
-def read_status(folder: Path) -> tuple[str, str]:
-    """The state of a sweep's job and, if it failed, the reason."""
-    status = _read_json(folder / _STATUS)
-    return status.get("state", "not started"), status.get("message", "")
-
-
-def forget_status(folder: Path) -> None:
-    """Keep an earlier sweep's result from passing for this sweep's."""
-    (folder / _STATUS).unlink(missing_ok=True)
+def read_status(file: Path) -> Status:
+    """What `write_status` last wrote, if anything."""
+    return Status(**{key: value for key, value in _read_json(file).items() if key in Status._fields})
 
 
 @cache

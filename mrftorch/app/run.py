@@ -73,7 +73,7 @@ def run(
 
         def report(progress: Progress) -> None:
             dashboard.iteration(progress, score(progress.estimate))
-            bar.total = max(bar.total, progress.iteration)
+            bar.total = max(settings.solver.iterations, progress.iteration)
             bar.set_postfix(residual=f"{progress.residual:.2e}", refresh=False)
             bar.update(progress.iteration - bar.n)
 

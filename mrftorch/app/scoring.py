@@ -18,7 +18,7 @@ def build_scorer(problem: Problem, model: SignalModel | None) -> Scorer:
         return lambda estimate: measure(estimate)._asdict()
 
     def score(estimate: Reconstruction) -> dict[str, float]:
-        errors = {}
+        errors: dict[str, float] = {}
         for name in sorted(problem.truth.keys() & estimate.maps.keys()):
             inside = problem.truth["mask"]
             truth = problem.truth[name][inside]

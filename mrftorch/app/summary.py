@@ -5,8 +5,6 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
-
 from mrftorch._atomic import atomic_path
 from mrftorch.app import records
 from mrftorch.app.report import COSTS, ERRORS, RESIDUAL, headline, short_path
@@ -39,7 +37,7 @@ def summarise(plan: Plan) -> bool:
 
     missing = [each for each in outcomes if not each.figures]
     for each in missing:
-        print(f"No result from {each.job.folder.name}: {each.message or each.state}")
+        print(f"No result from {each.job.name}: {each.message or each.state}")
     folder = short_path(plan.folder)
     if missing:
         print(f"To run only what is missing, repeat the command with hydra.sweep.dir={folder}\n")
@@ -48,15 +46,15 @@ def summarise(plan: Plan) -> bool:
 
 
 def _outcome(job: Job) -> Outcome:
-    if records.read_status(job.folder)[0] == "running":
+    if records.read_status(job.status).state == "running":
         # A launcher gives up at the first job that it loses, while others may still be at work.
-        with FileLock(job.folder / records.LOCK):
+        with job.lock():
             pass
-    state, message = records.read_status(job.folder)
+    state, folder, message = records.read_status(job.status)
     if state == "running":
         state, message = "failed", "killed before it finished"
     done = state in ("finished", "skipped")
-    return Outcome(job, state, message, headline(records.read_metrics(job.folder)) if done else {})
+    return Outcome(job, state, message, headline(records.read_metrics(Path(folder))) if done else {})
 
 
 def _table(outcomes: list[Outcome]) -> str:
@@ -77,7 +75,7 @@ def _write_csv(file: Path, outcomes: list[Outcome]) -> None:
         writer = csv.writer(stream)
         writer.writerow(["run", *outcomes[0].job.swept, *names, "state", "message"])
         for each in outcomes:
-            settings = map(_as_text, (each.job.folder.name, *each.job.swept.values()))
+            settings = map(_as_text, (each.job.name, *each.job.swept.values()))
             figures = (each.figures.get(name, "") for name in names)
             writer.writerow([*settings, *figures, each.state, _as_text(each.message)])
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -23,10 +23,16 @@ _LONGEST_NAME = 200
 
 @dataclass(frozen=True)
 class Job:
-    """One run of a sweep: its folder, and the values of the swept settings."""
+    """One run of a sweep: its name, the values of the swept settings, and the file that holds its status."""
 
-    folder: Path
+    name: str
     swept: dict[str, str]
+    status: Path
+
+    def lock(self) -> BaseFileLock:
+        """Held while the job runs."""
+        self.status.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.status.with_suffix(".lock"))
 
 
 @dataclass(frozen=True)
@@ -57,9 +63,12 @@ class Planner(Callback):
         OmegaConf.register_new_resolver("job_name", lambda number: names[number], replace=True)
 
         folder = Path(hydra.sweep.dir).absolute()
-        jobs = [Job(folder / name, each) for name, each in zip(names, combinations, strict=True)]
+        jobs = [
+            Job(name, each, folder / ".jobs" / f"{name}.json")
+            for name, each in zip(names, combinations, strict=True)
+        ]
         for job in jobs:
-            records.forget_status(job.folder)
+            job.status.unlink(missing_ok=True)  # An earlier sweep's result must not pass for this one's.
         threads = threads_per_job(hydra.launcher, len(jobs))
         PLANS.append(Plan(folder, jobs, hydra.runtime.choices["hydra/launcher"], threads))
 
@@ -116,10 +125,12 @@ def threads_per_job(launcher: DictConfig, jobs: int) -> int | None:
 def run_job(composed: DictConfig, plan: Plan) -> None:
     """Run one job and record how it ended. It raises nothing, since Hydra would give up the other jobs."""
     hydra = HydraConfig.get()
-    job = plan.jobs[hydra.job.num]
+    job, folder = plan.jobs[hydra.job.num], Path(hydra.runtime.output_dir)
+
+    def record(state: str, message: str = "") -> None:
+        records.write_status(job.status, records.Status(state, str(folder), message))
+
     try:
-        if Path(hydra.runtime.output_dir) != Path(os.path.abspath(job.folder)):  # noqa: PTH100
-            raise InputError("Jobs are named by their settings. Leave hydra.sweep.subdir as it is.")
         if hydra.runtime.choices["hydra/launcher"] != plan.launcher:
             raise InputError(
                 "This job names its own launcher, but a sweep has one launcher for all its jobs. "
@@ -127,14 +138,14 @@ def run_job(composed: DictConfig, plan: Plan) -> None:
             )
         settings = config.resolve(composed)
         # A cluster job may outlive the command that sent it; a repeat of the sweep waits for it here.
-        with FileLock(job.folder / records.LOCK):
-            if settings.skip_finished and records.is_finished(job.folder, settings):
-                records.write_status(job.folder, "skipped")
+        with job.lock():
+            if settings.skip_finished and records.is_finished(folder, settings):
+                record("skipped")
             else:
-                records.write_status(job.folder, "running")
-                failure = worker.run(settings, job.folder, job.swept, plan.threads)
-                records.write_status(job.folder, "failed" if failure else "finished", failure)
+                record("running")
+                failure = worker.run(settings, folder, job.swept, plan.threads)
+                record("failed" if failure else "finished", failure)
     except EXPECTED as error:
-        records.write_status(job.folder, "failed", describe(error))
-    state, message = records.read_status(job.folder)
-    print(f"[{hydra.job.num + 1}/{len(plan.jobs)}] {job.folder.name}: {state} {message}".strip(), flush=True)
+        record("failed", describe(error))
+    state, _, message = records.read_status(job.status)
+    print(f"[{hydra.job.num + 1}/{len(plan.jobs)}] {job.name}: {state}. {message}".strip(), flush=True)

@@ -31,7 +31,7 @@ def states(outcome):
 
 def wait_until_running(folder):
     for _ in range(30_000):
-        if records.read_status(folder)[0] == "running":
+        if records.read_status(folder.parent / ".jobs" / f"{folder.name}.json").state == "running":
             return
         time.sleep(0.002)
     pytest.fail(f"{folder} never ran")
@@ -45,7 +45,9 @@ def test_all_launchers_give_the_same_numbers(command, tiny, tmp_path):
     )
     basic = command(*SWEEP, *tiny, folder="basic")
     joblib = command("--config-dir=mine", "experiment=mine", SWEEP[1], *tiny, folder="joblib")
-    local = command(*SWEEP, *tiny, "hydra/launcher=submitit_local", folder="local")
+    local = command(
+        *SWEEP, *tiny, "hydra/launcher=submitit_local", "hydra.sweep.subdir=${hydra.job.num}", folder="local"
+    )
 
     assert [row["run"] for row in summary(basic)] == ["epsilon=0", "epsilon=0.8"]
     assert int(summary(basic)[0]["distances"]) > int(summary(basic)[1]["distances"])
