@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from numba import njit
+import numba
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+njit: Any = numba.njit  # Its stubs lack some of the options.
 _OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 kernel = njit(**_OPTIONS)

@@ -51,7 +51,7 @@ def _faiss_hnsw(points: Tensor, _: str) -> dict[str, Matcher]:
         return lambda queries: torch.from_numpy(index.search(queries.numpy(), 1, params=options)[1][:, 0])
 
     faiss.omp_set_num_threads(torch.get_num_threads())
-    matchers = {}
+    matchers: dict[str, Matcher] = {}
     for links in (8, 16):
         index = faiss.IndexHNSWFlat(points.shape[1], links)
         index.add(points.numpy())

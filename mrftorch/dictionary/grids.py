@@ -1,6 +1,7 @@
 """Grids over named parameters."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from mrftorch.errors import InputError
 
 
-def parameter_grid(**axes: Tensor) -> dict[str, Tensor]:
+def parameter_grid(**axes: Tensor) -> dict[str, Any]:
     """Every combination of the axes' values as paired 1-D tensors; the last axis varies fastest.
 
     >>> parameter_grid(t1=torch.tensor([1.0, 2.0]), t2=torch.tensor([0.1, 0.2]))["t2"]
@@ -26,7 +27,7 @@ def parameter_grid(**axes: Tensor) -> dict[str, Tensor]:
     return {name: axis[index.flatten()] for (name, axis), index in zip(vectors.items(), indices, strict=True)}
 
 
-def paper_grid() -> dict[str, Tensor]:
+def paper_grid() -> dict[str, Any]:
     """241 × 202 = 48,682 pairs of T1 (0.1–5 s) and T2 (0.02–1.8 s), in constant ratios."""
     return parameter_grid(
         t1=torch.logspace(math.log10(0.1), math.log10(5.0), 241),

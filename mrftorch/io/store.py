@@ -1,7 +1,8 @@
 """A dictionary, with or without its cover tree, in one versioned .npz file that holds no pickle.
 
-Version 1: `header` (JSON text: format, version, parameters, frames, metric), `atoms`, `values` (parameters × atoms),
-and where present `basis`, `level` and `parent`. The tree's points are the unit atoms, so they are not stored.
+Version 1 holds `header` (JSON text: format, version, parameters, frames, metric), `atoms`, `values`
+(parameters × atoms), and where present `basis`, `level` and `parent`. The tree's points are the unit atoms,
+so they are not stored.
 """
 
 import json

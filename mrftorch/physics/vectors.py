@@ -4,13 +4,9 @@ import math
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
+from numba import types
 
-from mrftorch._lanes import FUSE, Lanes, memory_access
-
-# Callers leave out an intrinsic's first argument, which numba's annotations do not know.
-intrinsic: Any = extending.intrinsic
+from mrftorch._lanes import FUSE, Lanes, call_llvm, intrinsic, memory_access
 
 # Two AVX-512 registers: the second hides the latency of the first.
 BYTES = 128
@@ -28,11 +24,9 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return total
 
 
-def _reduce(builder: Any, x: Any, period: float, bits: int) -> tuple[Any, Any]:
+def _reduce(builder: Any, x: Any, period: float) -> tuple[Any, Any]:
     """The nearest whole number of periods in `x`, and the rest."""
-    name = f"llvm.rint.v{x.type.count}f{bits}"
-    nearest = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name)
-    whole = builder.call(nearest, [builder.fmul(x, _constant(x, 1 / period))])
+    whole = call_llvm(builder, "rint", builder.fmul(x, _constant(x, 1 / period)))
     return whole, builder.fsub(x, builder.fmul(whole, _constant(x, period), flags=FUSE), flags=FUSE)
 
 
@@ -45,7 +39,7 @@ def decay(typing: Any, lanes: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         limit = _constant(values[0], largest)
         x = builder.select(builder.fcmp_ordered("<", values[0], limit), values[0], limit)
-        halvings, rest = _reduce(builder, x, math.log(2), bits)
+        halvings, rest = _reduce(builder, x, math.log(2))
         integers = ir.VectorType(ir.IntType(bits), x.type.count)
         exponent = builder.fptosi(builder.fsub(_constant(x, bias), halvings), integers)
         power = builder.bitcast(builder.shl(exponent, _constant(exponent, mantissa)), x.type)
@@ -62,7 +56,7 @@ def sine_and_haversine(typing: Any, lanes: Any) -> Any:
     terms = 7 if bits == 32 else 11
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _, half = _reduce(builder, builder.fmul(values[0], _constant(values[0], 0.5)), math.pi, bits)
+        _, half = _reduce(builder, builder.fmul(values[0], _constant(values[0], 0.5)), math.pi)
         square = builder.fmul(half, half)
         odd = _polynomial(builder, square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(terms)])
         even = _polynomial(builder, square, [2 * (-1) ** n / math.factorial(2 * n) for n in range(terms)])

@@ -87,7 +87,7 @@ class Manifold:
         self.chart = chart
         self._model = require_model(dictionary, purpose)
         self._basis = None if dictionary.basis is None else dictionary.basis.detach()
-        self._frames = dictionary.frames
+        self._frames, self._encode = dictionary.frames, dictionary.encode
         self._real = not dictionary.atoms.is_complex()
         self._sample = {name: value[-1:].detach() for name, value in dictionary.values.items()}
         self._precision = self._best_precision()
@@ -155,10 +155,3 @@ class Manifold:
                 [self._encode(self._model(**dict(zip(values, p, strict=True)))) for p in pieces]
             )
         return signals.real if self._real else signals
-
-    def _encode(self, signals: Tensor) -> Tensor:
-        if self._basis is None:
-            return signals
-        basis = in_precision_of(self._basis, signals)
-        common = torch.promote_types(basis.dtype, signals.dtype)
-        return signals.to(common) @ basis.conj().to(common)

@@ -48,14 +48,16 @@ def pack(rows: Array, half: int, level: Array, parent: Array, children: Children
     inner_first = np.argsort(~is_inner, kind="stable")
     inner = inner_first[: is_inner.sum()]
     nodes = order[firsts[inner_first]]
-    slabs = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
+    extents, directions, thicknesses = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
     below = np.argsort(inner_first)[below[inner]].astype(np.int32)
     return Blocks(
         side_by_side(rows, nodes),
         nodes.astype(np.int32),
         filled[inner_first],
         below,
-        *slabs,
+        extents,
+        directions,
+        thicknesses,
         _sphere(rows),
         np.zeros(len(rows), rows.dtype),
     )
@@ -103,7 +105,7 @@ def _depth_first(root: int, first: Array, child: Array) -> Array:
 def _divide(parent: Array) -> Array:
     """Each block's branches as ranges of the depth-first order, and the blocks below them."""
     branches = [(0, len(parent))]
-    blocks = []
+    blocks: list[Array] = []
     while len(blocks) < len(branches):
         first, last = branches[len(blocks)]
         block = np.zeros((3, LANES), np.int32)
