@@ -2,6 +2,8 @@
 
 import torch
 from torch import Tensor, nn
+from torch._C._functorch import is_functorch_wrapped_tensor
+from torch.autograd import forward_ad
 
 from mrftorch.errors import InputError
 
@@ -18,6 +20,22 @@ def complex_type(tensor: Tensor) -> torch.dtype:
 def has_values(tensor: Tensor) -> bool:
     """Whether a check may look at the values: not on the meta device, nor while being compiled."""
     return not (tensor.is_meta or torch.compiler.is_compiling())
+
+
+def may_run_compiled(*tensors: Tensor) -> bool:
+    """Whether a CPU kernel may stand in for torch: nothing traces or differentiates these tensors."""
+    return all(
+        tensor.device.type == "cpu" and has_values(tensor) and not is_tracked(tensor) for tensor in tensors
+    )
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    """Whether any kind of differentiation follows `tensor`, so that it must stay in torch."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
 
 
 def in_precision_of(tensor: Tensor, reference: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
-from torch.autograd import forward_ad
 
 from mrftorch._tensors import as_floating
 from mrftorch.errors import InputError
@@ -27,12 +26,3 @@ def as_real(name: str, value: Tensor | ArrayLike) -> Tensor:
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the values; not so on the meta device or under `torch.func`."""
     return not (tensor.is_meta or is_functorch_wrapped_tensor(tensor))
-
-
-def is_tracked(tensor: Tensor) -> bool:
-    """Whether any kind of differentiation follows `tensor`, so that it must stay in torch."""
-    return (
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or is_functorch_wrapped_tensor(tensor)
-        or forward_ad.unpack_dual(tensor).tangent is not None
-    )

@@ -8,10 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from mrftorch._tensors import in_precision_of
+from mrftorch._tensors import in_precision_of, is_tracked
 from mrftorch.errors import InputError
 from mrftorch.physics import graph, kernel
-from mrftorch.physics._values import as_real, is_readable, is_tracked
+from mrftorch.physics._values import as_real, is_readable
 from mrftorch.physics.schedule import Schedule
 from mrftorch.physics.timeline import Tissues, build_timeline
 

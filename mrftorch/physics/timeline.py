@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch.physics._values import is_readable, is_tracked
+from mrftorch._tensors import is_tracked
+from mrftorch.physics._values import is_readable
 from mrftorch.physics.schedule import Delay, Inversion, Schedule
 
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, kernel
+from mrftorch._tensors import may_run_compiled
 from mrftorch._threads import run_in_chunks
 
 _TILE = 256
@@ -15,8 +16,7 @@ def rescale(signals: Tensor, atoms: Tensor, index: Tensor, real_density: bool) -
 
     The signals are complex if the atoms are.
     """
-    needs_gradient = torch.is_grad_enabled() and (signals.requires_grad or atoms.requires_grad)
-    if signals.device.type == "cpu" and not needs_gradient and not torch.compiler.is_compiling():
+    if may_run_compiled(signals, atoms):
         return _rescale_compiled(signals.detach(), atoms.detach(), index, real_density)
     chosen = atoms[index].mT
     density = (chosen.conj() * signals).sum(1) / (chosen.conj() * chosen).real.sum(1)
