@@ -61,9 +61,6 @@ def cost_against_size(runs: list[Run]) -> Figure:
         everything.plot(counts, literal, ".-", color=colour, label=method)
         if its_runs[0].epsilon:
             approximate.semilogx(counts, literal, ".-", color=colour)
-        else:
-            own = [run.per_query for run in its_runs]
-            everything.plot(counts, own, ".--", color=colour, label=f"{method}, block search")
     everything.set_title("Algorithm 1")
     approximate.set(title="The same for ε > 0, on a linear axis", ylim=(0, None))
     for panel in (everything, approximate):

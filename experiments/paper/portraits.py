@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 from experiments.paper.curves import save
 from experiments.paper.setups import Setup
 from mrftorch import CoverTree
-from mrftorch.app.panels import scale_of, style_of, to_array
+from mrftorch.app.panels import scale_of, style_of
 from mrftorch.phantoms import SEGMENTS, TISSUES, Phantom
 
 _SCALES = (2, 3, 4, 5)
@@ -81,7 +81,7 @@ def _phantom(phantom: Phantom) -> Figure:
     first.set_title("Segments")
     for name, panel in zip(("t1", "t2", "pd"), panels, strict=True):
         style = style_of(name)
-        image = np.ma.masked_array(style.factor * to_array(phantom.maps[name]), ~phantom.mask.numpy())
+        image = np.ma.masked_array(style.factor * phantom.maps[name].numpy(), ~phantom.mask.numpy())
         values, shades = image.compressed(), style.colours.with_extremes(bad="black")
         drawn = panel.imshow(image, cmap=shades, norm=scale_of(name, values), interpolation="nearest")
         bar = figure.colorbar(

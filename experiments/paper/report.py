@@ -77,7 +77,6 @@ def _size_rows(runs: list[Run]) -> list[dict[str, str]]:
         {"atoms": f"{atoms:,}", "scales": str(its_runs[0].scales)}
         | {"NRMSE, exact": f"{its_runs[0].history['nrmse'][-1]:.1e}"}
         | {f"literal, {run.method}": _number(run.literal) for run in its_runs}
-        | {f"library, {run.method}": _number(run.per_query) for run in its_runs}
         for atoms, its_runs in grouped(runs, lambda run: run.atoms).items()
     ]
 

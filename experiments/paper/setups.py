@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,7 +70,7 @@ class Setup:
         return indexed(mrf.Dictionary(self.model.encoded(basis, **values), values, basis=basis))
 
     @property
-    def _grid(self) -> dict[str, Tensor]:
+    def _grid(self) -> dict[str, Any]:
         return grid(self.sizes.atoms)
 
 

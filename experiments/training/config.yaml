@@ -33,11 +33,11 @@ validation:
   ratio: 32
   snr_db: 25
 
-steps: 2400
+steps: 900
 batch: 2
 learning_rate: 3e-3
 checkpointing: false
-save_every: 200
+save_every: 100
 stop_after_s: null
 
 hydra:

@@ -13,6 +13,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -24,6 +25,7 @@ from mrftorch.errors import InputError
 
 Result = TypeVar("Result")
 
+_PIPE_BYTES = 2**20
 _SPARE_BYTES = 2**29
 # Deflate shrinks data by a factor of 1,032 at most, and a reader may hold a few copies.
 _EXPANSION = 4096
@@ -63,7 +65,11 @@ def guarded(read: Callable[..., Result], path: Path, *arguments: object) -> Resu
     """`read(path, *arguments)` in a child process, without torch: its threads do not survive a fork."""
     if sys.platform != "linux":
         return explained(read, path, *arguments)
+    import fcntl
+
     receiver, sender = os.pipe()
+    with suppress(OSError):  # on a busy machine, each refill of the pipe waits for the scheduler
+        fcntl.fcntl(sender, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     with os.fdopen(receiver, "rb") as incoming, os.fdopen(sender, "wb") as outgoing:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # about threads, which the child leaves alone

@@ -102,6 +102,15 @@ def test_trajectory_and_noise_from_other_files(read, tmp_path):
     assert_array_equal(scan.noise, KSPACE[0])
 
 
+def test_three_dimensional_trajectory(read):
+    points = np.dstack([POINTS, POINTS[..., :1] / 2])
+    scan = read(
+        spiral(points=points) + spiral(points=-points, counters={"kspace_encode_step_2": 1}), (8, 8, 6)
+    )
+    assert scan.shape == (8, 8, 6)
+    assert_array_equal(scan.trajectory, np.hstack([points, -points]))
+
+
 def test_stack_of_spirals(read):
     readouts = [item for z in range(4) for item in spiral(counters={"kspace_encode_step_2": z})]
     scan = read(readouts, (16, 20, 4))
