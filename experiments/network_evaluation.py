@@ -8,7 +8,6 @@ The second takes the four-coil scan of the reference data, so the network must b
 """
 
 import argparse
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -20,13 +19,14 @@ import torch
 from torch import Tensor
 
 import mrftorch as mrf
-from experiments.training.parts import log_dictionary, sampling
+from experiments.common import RAW_DATA_DEFAULTS, reference_data, tissue_grid
+from experiments.spiral_scan import SpiralScan
+from experiments.training.parts import sampling
 from experiments.training.scans import validation_head
 from mrftorch.app.sequences import build_model
 from mrftorch.app.settings import Sequence
 from mrftorch.errors import InputError
 from mrftorch.io.checkpoint import load_network, load_training_state
-from mrftorch.io.schedules import read_schedule
 from mrftorch.operators import LinearOperator
 from mrftorch.phantoms import BRAINWEB, ErrorMeasure, Errors, Phantom, from_labels, from_maps, simulate_scan
 from mrftorch.physics.models import SignalModel
@@ -40,8 +40,6 @@ Solver = Callable[[Tensor, LinearOperator], Reconstruction]
 _STRENGTHS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
 _TUNING_ITERATIONS = 40
 _CONVERGED_ITERATIONS = 150
-# What the mrftorch command uses for measured data.
-_BASELINE_GRID, _BASELINE_RANK, _BASELINE_EPSILON = 200, 8, 0.05
 _SPIRAL_BRAIN_SNR_DB = 30
 
 
@@ -129,10 +127,9 @@ def print_table(title: str, solvers: dict[str, Solver], operator: LinearOperator
 
 @torch.no_grad()
 def evaluate(run: Path, study: str, reference: Path) -> None:
-    file, spiral_brain = run / "checkpoint.npz", reference / "spiral-brain"
+    file, scan = run / "checkpoint.npz", SpiralScan.load(reference)
     settings = load_training_state(file).notes["settings"]
-    truth = {name: torch.from_numpy(array) for name, array in np.load(spiral_brain / "truth.npz").items()}
-    in_vivo = from_maps({name: truth[name] for name in ("t1", "t2", "pd")}, mask=truth["mask"])
+    in_vivo = from_maps({name: scan.truth[name] for name in ("t1", "t2", "pd")}, mask=scan.truth["mask"])
     size = len(in_vivo.mask)
 
     if study == "simulated":
@@ -150,15 +147,13 @@ def evaluate(run: Path, study: str, reference: Path) -> None:
             for title, phantoms in groups.items()
         }
     else:
-        model = mrf.FISP(mrf.Schedule(**read_schedule(spiral_brain / "schedule.csv"), inversion_time=0.02))
-        scan, snr_db = np.load(spiral_brain / "scan.npz"), _SPIRAL_BRAIN_SNR_DB
-        operator = mrf.NUFFT(torch.from_numpy(scan["trajectory"]), (size, size), coil_maps=truth["coil_maps"])
-        tests = {
-            "The spiral-brain scan": [Case(torch.from_numpy(scan["kspace"]), ErrorMeasure(in_vivo, model))]
-        }
+        model, snr_db = scan.model, _SPIRAL_BRAIN_SNR_DB
+        operator = mrf.NUFFT(scan.trajectory, scan.shape, scan.truth["coil_maps"])
+        tests = {"The spiral-brain scan": [Case(scan.kspace, ErrorMeasure(in_vivo, model))]}
 
     network = load_network(file, model)
-    project = mrf.ConeProjection(log_dictionary(model, _BASELINE_GRID, _BASELINE_RANK), _BASELINE_EPSILON)
+    dictionary = mrf.Dictionary.simulate(model, rank=RAW_DATA_DEFAULTS["rank"], **tissue_grid())
+    project = mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"])
     tuning = [
         simulated(validation_head(size, number), model, operator, snr_db, number) for number in range(2)
     ]
@@ -173,11 +168,8 @@ def main() -> None:
     parser.add_argument("run", type=Path, help="the folder of a training")
     parser.add_argument("study", choices=["simulated", "spiral-brain"])
     arguments = parser.parse_args()
-    reference = os.environ.get("MRFTORCH_REFERENCE_DATA")
-    if not reference or not Path(reference, "spiral-brain").is_dir():
-        sys.exit("Error: set MRFTORCH_REFERENCE_DATA to the folder that holds anatomy/ and spiral-brain/.")
     try:
-        evaluate(arguments.run, arguments.study, Path(reference))
+        evaluate(arguments.run, arguments.study, reference_data())
     except InputError as error:
         sys.exit(f"Error: {error}")
 

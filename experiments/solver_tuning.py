@@ -6,9 +6,8 @@ Each row changes one setting, and gives the mean relative errors of T1 / T2 in p
 """
 
 import argparse
-import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,14 +15,13 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 import mrftorch as mrf
+from experiments.common import RAW_DATA_DEFAULTS, relative_errors, tissue_grid
 from mrftorch import phantoms
-from mrftorch.dictionary.grids import parameter_grid
 from mrftorch.operators.trajectories import radial, spiral
 from mrftorch.physics.trains import fisp_schedule
 from mrftorch.recon.template import template_match
 
 SHAPE = (96, 96)
-DEFAULTS: dict[str, Any] = {"rank": 8, "epsilon": 0.05, "strength": 1.0, "iterations": 30}
 ALTERNATIVES: dict[str, list[Any]] = {
     "strength": [0, 0.5, 2],
     "iterations": [10, 200],
@@ -58,20 +56,6 @@ class Scan(NamedTuple):
     phantom: phantoms.Phantom
     operator: mrf.NUFFT
     kspace: Tensor
-
-
-def tissue_grid(size: int = 200) -> dict[str, Tensor]:
-    """T1 of 0.1–5 s and T2 of 0.01–2 s in constant ratios, with T2 below T1."""
-    grid = parameter_grid(
-        t1=torch.logspace(-1, math.log10(5), size), t2=torch.logspace(-2, math.log10(2), size)
-    )
-    return {name: values[grid["t2"] < grid["t1"]] for name, values in grid.items()}
-
-
-def relative_errors(maps: dict[str, Tensor], truth: dict[str, Tensor], mask: Tensor) -> tuple[float, float]:
-    """The mean absolute relative errors of T1 and T2 on `mask`, in percent."""
-    t1, t2 = (100 * float((maps[name] / truth[name] - 1)[mask].abs().mean()) for name in ("t1", "t2"))
-    return t1, t2
 
 
 def textured_brain(seed: int, fineness: int = 3) -> phantoms.Phantom:
@@ -110,8 +94,7 @@ def main() -> None:
 
     @cache
     def projection(rank: int, epsilon: float) -> mrf.ConeProjection:
-        grid: dict[str, Any] = tissue_grid()
-        return mrf.ConeProjection(mrf.Dictionary.simulate(model, rank=rank, **grid), epsilon)
+        return mrf.ConeProjection(mrf.Dictionary.simulate(model, rank=rank, **tissue_grid()), epsilon)
 
     def solver(rank: int, epsilon: float, strength: float, **options: Any) -> mrf.IPG:
         return mrf.IPG(projection(rank, epsilon), prior=mrf.JointTotalVariation(strength), **options)
@@ -124,11 +107,11 @@ def main() -> None:
 
     print("| setting |", *(f"{protocol} |" for protocol in PROTOCOLS))
     print("|---" * (len(PROTOCOLS) + 1) + "|")
-    report("template matching", lambda *scan: template_match(*scan, projection(DEFAULTS["rank"], 0)))
-    report("defaults", solver(**DEFAULTS))
+    report("template matching", partial(template_match, project=projection(RAW_DATA_DEFAULTS["rank"], 0)))
+    report("defaults", solver(**RAW_DATA_DEFAULTS))
     for name in names:
         for value in ALTERNATIVES[name]:
-            report(f"`{name}={value!r}`", solver(**DEFAULTS | {name: value}))
+            report(f"`{name}={value!r}`", solver(**RAW_DATA_DEFAULTS | {name: value}))
 
 
 if __name__ == "__main__":

@@ -173,7 +173,9 @@ def draw(file: Path, recoveries: list[Recovery], trials: dict[tuple[float, float
         panel.legend(frameon=False)
         panel.grid(alpha=0.3)
     file.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(file, dpi=90)
+    unfinished = file.with_stem(f".{file.stem}")
+    figure.savefig(unfinished, dpi=90)
+    unfinished.replace(file)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,8 +1,6 @@
 """The dictionaries and queries that several benchmarks share."""
 
-import os
 from functools import cache
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -32,8 +30,3 @@ def noisy_queries(points: Tensor, noise: float, dtype: torch.dtype = torch.float
         clean = clean * torch.randn(QUERIES, 1, dtype=dtype, generator=generator).sgn()
     direction = normalize(torch.randn(clean.shape, dtype=dtype, generator=generator))
     return direction if noise == torch.inf else normalize(clean + noise * direction)
-
-
-def reference_data() -> Path | None:
-    folder = os.environ.get("MRFTORCH_REFERENCE_DATA")
-    return Path(folder) if folder else None

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from experiments.benchmarks.matchers import COVER_TREE, METHODS, Matcher, Method
-from experiments.benchmarks.problems import fisp_dictionary, noisy_queries, paper_dictionary, reference_data
+from experiments.benchmarks.problems import fisp_dictionary, noisy_queries, paper_dictionary
 from experiments.benchmarks.report import Row, is_installed, measure, skipped
+from experiments.common import NoReferenceData, reference_data
 from mrftorch import io
 
 NOISE_LEVELS = (0.0, 0.01, 0.05, 0.2)
@@ -48,8 +49,10 @@ def run_other_cases() -> list[Row]:
         *compare(short, {"rank 8, noise 0.05": noisy_queries(short, 0.05)}),
         *compare(fisp, {"FISP, noise 0.05": noisy_queries(fisp, 0.05)}),
     ]
-    if (folder := reference_data()) is None:
-        return [*rows, Row("measured tubes", "all", note="skipped: MRFTORCH_REFERENCE_DATA is not set")]
+    try:
+        folder = reference_data()
+    except NoReferenceData as error:
+        return [*rows, Row("measured tubes", "all", note=f"skipped: {error}")]
     tubes = io.read_dictionary(folder / "scanner-tubes/dictionary.mat", columns=["t1_ms", "t2_ms", "b1"])
     signals = io.read_series(folder / "scanner-tubes/images.mat", frames=tubes.frames).images.flatten(1).T
     return [*rows, *compare(normalize(tubes.atoms), {"measured tubes": normalize(signals[signals.any(1)])})]

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from experiments.benchmarks.report import Row, is_installed, measure, skipped, table
+from experiments.benchmarks.report import Row, is_installed, measure, skipped
 from mrftorch import FISP, Schedule, parameter_grid
 from mrftorch.physics.trains import fisp_schedule
 
@@ -52,7 +52,3 @@ def _blochsim(schedule: Schedule, states: int, grid: dict[str, Tensor]) -> "part
         flip=schedule.flip.rad2deg().float(), TR=1000 * _TR, TI=1000 * _INVERSION_TIME, states=states
     )
     return partial(simulator.simulate, T1=1000 * grid["t1"], T2=1000 * grid["t2"])
-
-
-if __name__ == "__main__":
-    print(table(run()))

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 import mrftorch as mrf
-from experiments.benchmarks.report import Row, measure, skipped, table
-from experiments.benchmarks.spiral_scan import SpiralScan
+from experiments.benchmarks.report import Row, measure, skipped
+from experiments.common import NoReferenceData, reference_data
+from experiments.spiral_scan import SpiralScan
 
 _CASE = "spiral brain, 128 × 128, 500 frames, 4 coils"
 _RANK, _ITERATIONS, _STRENGTH = 6, 8, 0.8
@@ -26,10 +27,10 @@ _BART_SETTINGS = "-i 200 -u 0.005 -R T:3:64:0.00005"
 
 @torch.no_grad()
 def run() -> list[Row]:
-    folder = os.environ.get("MRFTORCH_REFERENCE_DATA")
-    if not folder:
-        return [Row(_CASE, "all", note="skipped: MRFTORCH_REFERENCE_DATA is not set")]
-    scan = SpiralScan.load(Path(folder))
+    try:
+        scan = SpiralScan.load(reference_data())
+    except NoReferenceData as error:
+        return [Row(_CASE, "all", note=f"skipped: {error}")]
     project = mrf.ConeProjection(scan.dictionary(_RANK))
 
     def reconstruct() -> mrf.Reconstruction:
@@ -69,7 +70,3 @@ def _bart(scan: SpiralScan, basis: Tensor) -> tuple[Tensor, float]:
         seconds = time.perf_counter() - began
         result = np.fromfile(Path(folder, "result.cfl"), np.complex64).reshape(*scan.shape, -1, order="F")
     return torch.tensor(result).movedim(-1, 0).contiguous(), seconds
-
-
-if __name__ == "__main__":
-    print(table(run()))

@@ -1,17 +1,13 @@
 """Time and peak memory of a 3-D scan with four coils, from k-space to maps at the defaults for raw data."""
 
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from functools import partial
 
 import torch
 
 import mrftorch as mrf
-from experiments.benchmarks.report import Row, table
-from experiments.solver_tuning import DEFAULTS, relative_errors, tissue_grid
+from experiments.benchmarks.report import Row, in_new_process, peak_megabytes
+from experiments.common import RAW_DATA_DEFAULTS, relative_errors, tissue_grid
 from mrftorch import phantoms
 from mrftorch.operators.coils import estimate_maps
 from mrftorch.operators.trajectories import spiral
@@ -22,18 +18,15 @@ _COILS, _RATIO, _SNR_DB = 4, 32, 30
 
 def run(shape: tuple[int, int, int] = (128, 128, 64), frames: int = 500, iterations: int = 10) -> list[Row]:
     """The memory is the peak resident size of a fresh process, which simulates the scan too."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return [pool.submit(_reconstruct, shape, frames, iterations, torch.get_num_threads()).result()]
+    return [in_new_process(partial(_reconstruct, shape, frames, iterations))]
 
 
 @torch.no_grad()
-def _reconstruct(shape: tuple[int, int, int], frames: int, iterations: int, threads: int) -> Row:
-    torch.set_num_threads(threads)
+def _reconstruct(shape: tuple[int, int, int], frames: int, iterations: int) -> Row:
     model, phantom = mrf.FISP(fisp_schedule(frames)), phantoms.brain(shape)
-    grid: dict[str, Any] = tissue_grid()
-    dictionary = mrf.Dictionary.simulate(model, rank=DEFAULTS["rank"], **grid)
+    dictionary = mrf.Dictionary.simulate(model, rank=RAW_DATA_DEFAULTS["rank"], **tissue_grid())
     assert dictionary.basis is not None
-    solver = mrf.IPG(mrf.ConeProjection(dictionary, DEFAULTS["epsilon"]), iterations)
+    solver = mrf.IPG(mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"]), iterations)
     sampling = mrf.NUFFT(spiral(shape, frames, _RATIO).float(), shape)
     scanner = sampling.with_coil_maps(phantoms.coil_maps(shape, _COILS))
     kspace = phantoms.simulate_scan(phantom, model, scanner, snr_db=_SNR_DB)
@@ -43,12 +36,7 @@ def _reconstruct(shape: tuple[int, int, int], frames: int, iterations: int, thre
     estimate = solver(kspace, sampling.with_coil_maps(maps))
     seconds = time.perf_counter() - began
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     case = f"stack of spirals, {' × '.join(map(str, shape))}, {frames} frames, {_COILS} coils"
     t1, t2 = relative_errors(estimate.maps, phantom.maps, phantom.mask)
     note = f"{estimate.iterations} iterations; errors: T1 {t1:.1f}%, T2 {t2:.1f}%"
-    return Row(case, "mrftorch", seconds, peak / 1e6, note)
-
-
-if __name__ == "__main__":
-    print(table(run()))
+    return Row(case, "mrftorch", seconds, peak_megabytes(), note)

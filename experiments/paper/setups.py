@@ -1,7 +1,6 @@
 """What the experiments run on: a flip train, a phantom, and the sizes."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 import mrftorch as mrf
+from experiments.common import reference_data
 from experiments.paper.literal import LiteralSearch
 from mrftorch.dictionary.grids import paper_grid
 from mrftorch.io import read_map, read_schedule
@@ -95,8 +95,7 @@ def ours(sizes: Sizes) -> Setup:
 
 def authors(sizes: Sizes) -> Setup:
     """The authors' flips at the paper's TR, and the axial BrainWeb slice, from the reference data."""
-    if not (folder := os.environ.get("MRFTORCH_REFERENCE_DATA")):
-        raise mrf.InputError("The authors' setup needs the reference data; set MRFTORCH_REFERENCE_DATA.")
+    folder = reference_data()
     flips = f"{Path(folder, 'bssfp', 'FAnTR_bSSFP.mat')}:RFpulses"
     train = read_schedule(None, flip_rad=flips, tr_ms=37, rf_phase_deg=[0, 180], frames=sizes.frames)
     schedule = mrf.Schedule(train["flip"], tr=train["tr"], rf_phase=train["rf_phase"], inversion_time=0.0)

@@ -22,9 +22,9 @@ def on_grid(setup: Setup) -> Iterator[Run]:
     return (scan.reconstruct(setup.compressed, epsilon) for epsilon in EPSILONS)
 
 
-def rank(setup: Setup, shrink: int) -> Iterator[Run]:
+def rank(setup: Setup) -> Iterator[Run]:
     """The paper's scan at full length and in the subspace."""
-    scan = Scan(setup, setup.sizes.side // shrink, 16)
+    scan = Scan(setup, setup.sizes.side, 16)
     return (scan.reconstruct(indexed, 0.4) for indexed in (setup.full_length, setup.compressed))
 
 
@@ -65,8 +65,7 @@ EXPERIMENTS: dict[str, Callable[[Setup], Iterator[Run]]] = {
     "lattice-8": partial(lattice, ratio=8),
     "lattice-16": partial(lattice, ratio=16),
     "on-grid": on_grid,
-    "rank": partial(rank, shrink=1),
-    "rank-small": partial(rank, shrink=2),
+    "rank": rank,
     "full-length": full_length,
     "random": random_epi,
     "noise": noise,

@@ -9,18 +9,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mrftorch._kernels import Array, kernel, njit
 from mrftorch._threads import run_in_chunks
 from mrftorch.physics.timeline import Timeline, Tissues
 from mrftorch.physics.vectors import BYTES, decay, load, sine_and_haversine, store
 
 _COLUMNS_AT_ONCE = 4
 _FRAMES_AT_ONCE = 64
-_compiled: Any = njit(nogil=True, cache=True)
 
 
 def simulate(
@@ -70,22 +68,22 @@ def _group(states: Tensor, width: int) -> tuple[Tensor, Tensor]:
     return members.view(-1, width), states[members[::width]]
 
 
-@_compiled
+@kernel
 def _blocks(
     first: int,
     last: int,
-    table: NDArray,
-    prepared: NDArray,
-    effects: NDArray,
-    profile: NDArray,
-    parameters: NDArray,
-    orders: NDArray,
-    members: NDArray,
-    weights: NDArray,
+    table: Array,
+    prepared: Array,
+    effects: Array,
+    profile: Array,
+    parameters: Array,
+    orders: Array,
+    members: Array,
+    weights: Array,
     shift: int,
     parts: int,
-    space: NDArray,
-    result: NDArray,
+    space: Array,
+    result: Array,
 ) -> None:
     frames, trace = len(table), space[3]
     for block in range(first, last):
@@ -110,18 +108,18 @@ def _blocks(
             _write_signals(trace, parts, atoms, result)
 
 
-@_compiled
+@kernel
 def _play(
-    table: NDArray,
-    prepared: NDArray,
-    effects: NDArray,
-    parameters: NDArray,
+    table: Array,
+    prepared: Array,
+    effects: Array,
+    parameters: Array,
     scale: float,
     positions: int,
     states: int,
     shift: int,
     parts: int,
-    space: NDArray,
+    space: Array,
 ) -> None:
     """Add the signal of one position in the slice to `space[3]`."""
     frames = len(table)
@@ -189,20 +187,20 @@ def _play(
 
 
 @njit(inline="always")
-def _turn(state: NDArray, row: int, cosine: Any, sine: Any) -> None:
+def _turn(state: Array, row: int, cosine: Any, sine: Any) -> None:
     x, y = load(state, row), load(state, row + 1)
     store(state, row, cosine * x - sine * y)
     store(state, row + 1, cosine * y + sine * x)
 
 
 @njit(inline="always")
-def _clear(state: NDArray, rows: int) -> None:
+def _clear(state: Array, rows: int) -> None:
     for row in range(rows):
         store(state, row, 0.0)
 
 
-@_compiled
-def _write_signals(trace: NDArray, parts: int, atoms: NDArray, result: NDArray) -> None:
+@kernel
+def _write_signals(trace: Array, parts: int, atoms: Array, result: Array) -> None:
     frames = result.shape[1] // 2
     for start in range(0, frames, _FRAMES_AT_ONCE):
         count = min(_FRAMES_AT_ONCE, frames - start)
@@ -217,8 +215,8 @@ def _write_signals(trace: NDArray, parts: int, atoms: NDArray, result: NDArray) 
                     signal[row] = tile[row, lane]
 
 
-@_compiled
-def _write_products(trace: NDArray, weights: NDArray, sums: NDArray, atoms: NDArray, result: NDArray) -> None:
+@kernel
+def _write_products(trace: Array, weights: Array, sums: Array, atoms: Array, result: Array) -> None:
     for column in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
         a = b = c = d = load(trace, 0) * 0.0
         for row in range(len(weights)):

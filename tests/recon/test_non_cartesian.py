@@ -5,8 +5,8 @@ import torch
 from scipy.io import loadmat
 
 import mrftorch as mrf
-from experiments.benchmarks.spiral_scan import SpiralScan
-from experiments.solver_tuning import DEFAULTS, relative_errors, tissue_grid
+from experiments.common import RAW_DATA_DEFAULTS, relative_errors, tissue_grid
+from experiments.spiral_scan import SpiralScan
 from mrftorch import phantoms
 from mrftorch.operators.coils import estimate_maps
 from mrftorch.operators.trajectories import radial, spiral
@@ -23,14 +23,14 @@ def model():
 
 @pytest.fixture(scope="module")
 def project(model):
-    dictionary = mrf.Dictionary.simulate(model, rank=DEFAULTS["rank"], **tissue_grid(120))
-    return mrf.ConeProjection(dictionary, DEFAULTS["epsilon"])
+    dictionary = mrf.Dictionary.simulate(model, rank=RAW_DATA_DEFAULTS["rank"], **tissue_grid(120))
+    return mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"])
 
 
 @pytest.fixture(scope="module")
 def spiral_brain(reference_data):
     scan = SpiralScan.load(reference_data)
-    return scan, mrf.ConeProjection(scan.dictionary(DEFAULTS["rank"]), DEFAULTS["epsilon"])
+    return scan, mrf.ConeProjection(scan.dictionary(RAW_DATA_DEFAULTS["rank"]), RAW_DATA_DEFAULTS["epsilon"])
 
 
 def acquire(phantom, model, trajectory, ratio, coils, snr_db):

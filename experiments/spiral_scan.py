@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import mrftorch as mrf
-from experiments.solver_tuning import relative_errors, tissue_grid
+from experiments.common import relative_errors, tissue_grid
 from mrftorch.io import read_schedule
 
 
@@ -31,8 +31,7 @@ class SpiralScan(NamedTuple):
         )
 
     def dictionary(self, rank: int) -> mrf.Dictionary:
-        grid: dict[str, Any] = tissue_grid()
-        return mrf.Dictionary.simulate(self.model, rank=rank, **grid)
+        return mrf.Dictionary.simulate(self.model, rank=rank, **tissue_grid())
 
     def errors(self, estimate: mrf.Reconstruction) -> tuple[float, float]:
         return relative_errors(estimate.maps, self.truth, self.truth["mask"])
