@@ -72,7 +72,6 @@ def test_the_papers_scan_at_full_size(command, ratio):
     "choice",
     [
         "sampling=epi_random",
-        "sampling=spiral sequence=fisp data.coils=3 data.snr_db=40",
         "sampling=radial",
         "data.shape=[32,16,4] data.coils=2",
         "dictionary.rank=null search=exhaustive",
@@ -82,6 +81,17 @@ def test_ipg_beats_template_matching_with_no_further_settings(command, choice):
     grid = ("dictionary.t1_ms.count=70", "dictionary.t2_ms.count=50")
     choice = ("data.shape=[32,32]", "sequence.frames=300", *grid, *choice.split())
     assert command(*choice).metrics["t1_mae"] < 0.7 * command(*choice, "solver=template").metrics["t1_mae"]
+
+
+def test_ipg_on_a_spiral_does_better_than_matching_a_fully_sampled_one(command):
+    # A spiral leaves out the corners of k-space. At this size that blur, not aliasing, sets the T1 error.
+    scan = "data.shape=[32,32] sampling=spiral sequence=fisp sequence.frames=300 data.coils=3 data.snr_db=40"
+    choice = (*scan.split(), "dictionary.t1_ms.count=70", "dictionary.t2_ms.count=50")
+    ipg = command(*choice).metrics
+    for ratio in (16, 1):
+        template = command(*choice, "solver=template", f"sampling.ratio={ratio}").metrics
+        assert ipg["nrmse"] < 0.7 * template["nrmse"]
+        assert ipg["t1_mae"] < template["t1_mae"]
 
 
 def test_the_seed_decides_the_noise(command, tiny):

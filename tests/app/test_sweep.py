@@ -37,7 +37,9 @@ def wait_until_running(folder):
     pytest.fail(f"{folder} never ran")
 
 
-def test_all_launchers_give_the_same_numbers(command, tiny, tmp_path):
+def test_all_launchers_give_the_same_numbers(command, tiny, tmp_path, monkeypatch, pytestconfig):
+    # Jobs receive all of Hydra's store, which holds the training's schema once its tests are collected.
+    monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
     # The launcher is named in an experiment config, where Hydra applications are known to lose it.
     (tmp_path / "mine" / "experiment").mkdir(parents=True)
     (tmp_path / "mine" / "experiment" / "mine.yaml").write_text(

@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from experiments import network_evaluation
+from experiments.common import tissue_grid
 from experiments.train import train
 from experiments.training.loop import Trainer
 from experiments.training.scans import TrainingScans
@@ -159,7 +160,7 @@ def test_the_evaluation_lists_every_method(unbroken, reference_data, monkeypatch
         "_STRENGTHS": (0, 1),
         "_TUNING_ITERATIONS": 2,
         "_CONVERGED_ITERATIONS": 3,
-        "_BASELINE_GRID": 12,
+        "tissue_grid": lambda: tissue_grid(12),
     }
     for name, value in shortened.items():
         monkeypatch.setattr(network_evaluation, name, value)
