@@ -6,6 +6,7 @@ and a plain number on either side stands for 16 copies of itself.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -92,6 +93,20 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Begin to bring `array[index]` into the cache, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def zeros(_: Any, array: Any) -> Any:
     """Lanes of zero in the precision of `array`."""
     lanes = Lanes(array.dtype)
@@ -117,15 +132,16 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), left, right)
 
 
-def _bits_at_most(builder: Any, left: Any, right: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered("<=", left, right), ir.IntType(LANES))
+def _bits(comparison: str, builder: Any, left: Any, right: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(comparison, left, right), ir.IntType(LANES))
     return builder.zext(bits, ir.IntType(64))
 
 
 minimum = _lanewise(_smaller)
 maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-# A mask whose bit i says whether lane i of the first operand is at most that of the second.
-at_most = _lanewise(_bits_at_most, types.int64)
+# Masks whose bit i compares lane i of the first operand with that of the second.
+at_most = _lanewise(partial(_bits, "<="), types.int64)
+less = _lanewise(partial(_bits, "<"), types.int64)
 
 
 def _define(symbol: Any, instruction: str) -> None:

@@ -9,11 +9,13 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import torch
 
-_CHUNKS_PER_THREAD = 4
+# A thread's share is cut no finer than this, since each call costs some microseconds.
+_FINEST_SHARE = 32
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
 
@@ -24,14 +26,18 @@ def run_in_chunks(kernel: Callable[[int, int], object], count: int, smallest: in
     if threads <= 1:
         kernel(0, count)
         return
-    size = smallest * max(1, count // (smallest * threads * _CHUNKS_PER_THREAD))
-    firsts, failures = iter(range(0, count, size)), list[BaseException]()
+    # Ever shorter ranges let the threads finish together.
+    ends, finest = [0], count // (threads * _FINEST_SHARE)
+    while ends[-1] < count:
+        size = max(finest, (count - ends[-1]) // (2 * threads))
+        ends.append(min(count, ends[-1] + smallest * max(1, size // smallest)))
+    ranges, failures = iter(list(pairwise(ends))), list[BaseException]()
 
     def work(_: object) -> None:
         try:
-            for first in firsts:
+            for first, last in ranges:
                 if not failures:
-                    kernel(first, min(first + size, count))
+                    kernel(first, last)
         except BaseException as failure:  # No exception can pass through OpenMP.
             failures.append(failure)
 

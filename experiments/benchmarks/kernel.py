@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from experiments.benchmarks.problems import noisy_queries, paper_dictionary
-from experiments.benchmarks.report import Row, measure
+from experiments.benchmarks.report import Row, measure, measure_in_turns
 from mrftorch._kernels import Array, kernel
 from mrftorch._lanes import LANES, load, smallest
 from mrftorch._threads import run_in_chunks
@@ -21,15 +21,13 @@ def run() -> list[Row]:
     queries, threads = noisy_queries(points, 0.05), torch.get_num_threads()
     tree, exhaustive = mrf.CoverTree(points), mrf.ExhaustiveSearch(points)
 
-    # Taking turns gives both counts the same share of any disturbance.
-    seconds: dict[int, list[float]] = {threads: [], 1: []}
-    for count in list(seconds) * 5:
+    def search_on(count: int) -> None:
         torch.set_num_threads(count)
-        seconds[count].append(measure(partial(tree.search, queries), repeats=3).seconds)
+        tree.search(queries)
+
+    timings = measure_in_turns({count: partial(search_on, count) for count in (threads, 1)}, rounds=12)
     torch.set_num_threads(threads)
-    rows = [
-        Row("threads, noise 0.05", f"cover tree on {count}", min(times)) for count, times in seconds.items()
-    ]
+    rows = [timing.row("threads, noise 0.05", f"cover tree on {count}") for count, timing in timings.items()]
 
     numbers = np.linspace(0.1, 0.9, _CHAINS * LANES, dtype=np.float32)
     _multiply_add(numbers, 1)

@@ -100,7 +100,8 @@ def _mrpro(points: Tensor, _: str) -> dict[str, Matcher]:
     def matcher(batch: int) -> Matcher:
         peer = DictionaryMatchOp(lambda index: (points[index].T,), batch_size=batch)
         peer.append(torch.arange(len(points)))
-        return lambda queries: peer(queries.T)[0]
+        # One call for all queries fragments the heap, and takes gigabytes and several times as long.
+        return lambda queries: torch.cat([peer(some.T)[0] for some in queries.split(1024)])
 
     return {f"batches of {batch}": matcher(batch) for batch in (32, 256)}
 

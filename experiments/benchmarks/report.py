@@ -6,16 +6,18 @@ import multiprocessing
 import resource
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Generic, TypeVar
 
 import psutil
 import torch
 
+Key = TypeVar("Key")
 Result = TypeVar("Result")
+_CALLS_A_TURN = 4
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,25 @@ def measure(work: Callable[[], Result], repeats: int = 5, budget: float = 2.0) -
             finished.set()
             watcher.join()
     return Measurement(result, min(times), (max(sizes) - sizes[0]) / 1e6)
+
+
+def measure_in_turns(
+    works: Mapping[Key, Callable[[], Result]], rounds: int = 6, budget: float = 3.0
+) -> dict[Key, Measurement[Result]]:
+    """Like `measure` for each work. They take turns, so that a slow spell of the machine hits all alike.
+
+    A turn has several calls, since the first one must wake its threads and fill the cache.
+    """
+    firsts = {key: measure(work, repeats=1) for key, work in works.items()}
+    times = {key: [first.seconds] for key, first in firsts.items()}
+    for _ in range(rounds):
+        for key, work in works.items():
+            for _ in range(_CALLS_A_TURN):
+                if sum(times[key]) < budget:
+                    began = time.perf_counter()
+                    work()
+                    times[key].append(time.perf_counter() - began)
+    return {key: replace(first, seconds=min(times[key])) for key, first in firsts.items()}
 
 
 def in_new_process(work: Callable[[], Result]) -> Result:

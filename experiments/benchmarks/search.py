@@ -9,6 +9,7 @@ import math
 import statistics
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +17,21 @@ from torch.nn.functional import normalize
 
 from experiments.benchmarks.matchers import COVER_TREE, METHODS, Matcher, Method
 from experiments.benchmarks.problems import fisp_dictionary, noisy_queries, paper_dictionary
-from experiments.benchmarks.report import Row, is_installed, measure, skipped
+from experiments.benchmarks.report import Row, is_installed, measure_in_turns, skipped
 from experiments.common import NoReferenceData, reference_data
 from mrftorch import io
 
 NOISE_LEVELS = (0.0, 0.01, 0.05, 0.2)
-_PILOT, _SCORED = 1024, 1024
+_PILOT, _SCORED, _FINALISTS = 1024, 1024, 3
 _WANTED_RECALL, _SECONDS = 0.9, 2.0
+
+
+class _Plan(NamedTuple):
+    """A setting of a method, and the number of queries to time it on."""
+
+    method: Method
+    setting: str
+    queries: int
 
 
 def run() -> list[Row]:
@@ -65,36 +74,44 @@ def compare(points: Tensor, cases: dict[str, Tensor], methods: tuple[Method, ...
     metric = "phase_invariant" if is_complex else "euclidean"
     built = {method: method.build(points, metric) for method in usable if is_installed(method.module)}
     for case, queries in cases.items():
+        queries = queries.contiguous()
+        plans = [plan for method in built for plan in _plans(method, built[method], points, queries)]
+        timings = measure_in_turns(
+            {plan: partial(built[plan.method][plan.setting], queries[: plan.queries]) for plan in plans}
+        )
+        seconds = {plan: timings[plan].seconds * len(queries) / plan.queries for plan in plans}
+        scored = queries[:_SCORED]
+        nearest = _nearest_distances(points, scored)
         for method in usable:
             if method not in built:
                 yield skipped(case, method.name, method.module)
-            else:
-                yield _best_row(case, method, built[method], points, queries.contiguous())
+                continue
+            best = min((plan for plan in plans if plan.method is method), key=seconds.__getitem__)
+            notes = (
+                f"{_recall(points, scored, timings[best].result[:_SCORED], nearest):.1%} nearest",
+                best.setting,
+                f"scaled from {best.queries:,} queries" if best.queries < len(queries) else "",
+            )
+            yield Row(
+                case, method.name, seconds[best], timings[best].megabytes, "; ".join(filter(None, notes))
+            )
 
 
-def _best_row(
-    case: str, method: Method, matchers: dict[str, Matcher], points: Tensor, queries: Tensor
-) -> Row:
-    pilot, trials = queries[-_PILOT:], []
+def _plans(method: Method, matchers: dict[str, Matcher], points: Tensor, queries: Tensor) -> list[_Plan]:
+    """The settings to time. A short pilot cannot rank the quick ones, so several of those go on."""
+    pilot = queries[-_PILOT:]
     nearest = _nearest_distances(points, pilot)
-    for setting, matcher in matchers.items():
-        trial = measure(partial(matcher, pilot), repeats=3, budget=0.2)
-        trials.append(
-            (-min(_recall(points, pilot, trial.result, nearest), _WANTED_RECALL), trial.seconds, setting)
-        )
-    _, pilot_seconds, setting = min(trials)
-
-    count = min(len(queries), max(_SCORED, int(len(pilot) * _SECONDS / pilot_seconds)))
+    recalls = {
+        setting: min(_recall(points, pilot, matcher(pilot), nearest), _WANTED_RECALL)
+        for setting, matcher in matchers.items()
+    }
+    accurate = [setting for setting, recall in recalls.items() if recall == max(recalls.values())]
+    trials = measure_in_turns({setting: partial(matchers[setting], pilot) for setting in accurate}, 2, 0.3)
+    accurate.sort(key=lambda setting: trials[setting].seconds)
+    count = max(_SCORED, int(len(pilot) * _SECONDS / trials[accurate[0]].seconds))
+    finalists = accurate[: _FINALISTS if count > 4 * len(queries) else 1]
     count = len(queries) if method is COVER_TREE or 2 * count > len(queries) else count
-    timing, scored = measure(partial(matchers[setting], queries[:count])), queries[:_SCORED]
-    recall = _recall(points, scored, timing.result[:_SCORED], _nearest_distances(points, scored))
-    notes = (
-        f"{recall:.1%} nearest",
-        setting,
-        f"scaled from {count:,} queries" if count < len(queries) else "",
-    )
-    seconds = timing.seconds * len(queries) / count
-    return Row(case, method.name, seconds, timing.megabytes, "; ".join(filter(None, notes)))
+    return [_Plan(method, setting, count) for setting in finalists]
 
 
 def _nearest_distances(points: Tensor, queries: Tensor) -> Tensor:

@@ -13,20 +13,29 @@ _TINY = 1e-30
 
 
 @inner_kernel
-def to_centres(query: Array, centres: Array, block: int, half: int, offsets: Array) -> tuple[Lanes, Lanes]:
-    """Squared distances, and |⟨centre, query⟩| if the phase is free. Leaves query − centre in `offsets`."""
+def to_centres(
+    query: Array, centres: Array, block: int, half: int, offsets: Array, keep: bool
+) -> tuple[Lanes, Lanes]:
+    """Squared distances, and |⟨centre, query⟩| if the phase is free. `keep` fills `offsets`."""
     if half:
         return _phase_invariant(query, centres, block, half, offsets)
     width = centres.shape[1]
     row = block * width
-    even = odd = zeros(centres)  # Two sums, so that neither waits for its last addition.
-    for i in range(0, width, 2):
-        a, b = item(query, i) - load(centres, row + i), item(query, i + 1) - load(centres, row + i + 1)
-        even += a * a
-        odd += b * b
-        store(offsets, i, a)
-        store(offsets, i + 1, b)
-    return even + odd, zeros(centres)
+    a = b = c = d = zeros(centres)  # Four sums, so that none waits for its last addition.
+    for i in range(0, width, 4):
+        a += _squared_offset(query, centres, row, i, offsets, keep)
+        b += _squared_offset(query, centres, row, i + 1, offsets, keep)
+        c += _squared_offset(query, centres, row, i + 2, offsets, keep)
+        d += _squared_offset(query, centres, row, i + 3, offsets, keep)
+    return (a + b) + (c + d), zeros(centres)
+
+
+@inner_kernel
+def _squared_offset(query: Array, centres: Array, row: int, i: int, offsets: Array, keep: bool) -> Lanes:
+    offset = item(query, i) - load(centres, row + i)
+    if keep:
+        store(offsets, i, offset)
+    return offset * offset
 
 
 @inner_kernel
@@ -61,12 +70,11 @@ def _phase_invariant(
 def squared_to_slabs(blocks: Blocks, block: int, squared: Lanes, offsets: Array) -> Lanes:
     """Squared Euclidean distances to the slabs, from what `to_centres` found."""
     width = blocks.centres.shape[1]
-    first = second = third = zeros(offsets)
-    for i in range(width):
-        offset, row = load(offsets, i), (block * width + i) * DIRECTIONS
-        first += offset * load(blocks.directions, row)
-        second += offset * load(blocks.directions, row + 1)
-        third += offset * load(blocks.directions, row + 2)
+    even = odd = (zeros(offsets), zeros(offsets), zeros(offsets))
+    for i in range(0, width, 2):
+        even = _add_along(even, load(offsets, i), blocks.directions, block * width + i)
+        odd = _add_along(odd, load(offsets, i + 1), blocks.directions, block * width + i + 1)
+    first, second, third = even[0] + odd[0], even[1] + odd[1], even[2] + odd[2]
 
     row = block * EXTENTS
     across, beside = squared, zeros(offsets)
@@ -80,6 +88,18 @@ def squared_to_slabs(blocks: Blocks, block: int, squared: Lanes, offsets: Array)
     above = maximum(sqrt(maximum(across, 0)) - load(blocks.extents, row + THICKNESS), 0)
     rounding = 8 * np.finfo(offsets.dtype).eps * squared
     return beside + above * above - rounding
+
+
+@inner_kernel
+def _add_along(
+    sums: tuple[Lanes, ...], factor: Any, directions: Array, row: int
+) -> tuple[Lanes, Lanes, Lanes]:
+    """`sums` plus `factor` times one coordinate of each direction."""
+    return (
+        sums[0] + factor * load(directions, row * DIRECTIONS),
+        sums[1] + factor * load(directions, row * DIRECTIONS + 1),
+        sums[2] + factor * load(directions, row * DIRECTIONS + 2),
+    )
 
 
 @inner_kernel

@@ -1,7 +1,8 @@
 """Lays a cover tree out in blocks of 16 nodes, so that one vector instruction serves 16 distances.
 
 A *branch* is a node with the descendants that it still has at some scale. A block divides one branch into up
-to 16 smaller ones, by letting the coarsest children leave their parents. Up to 16 points make a leaf.
+to 16 smaller ones, by letting the coarsest children leave their parents. A small branch is a *leaf*: a few
+blocks in a row that hold all of its points.
 
 Beside its radius (maxdist), a branch has a *slab*: a box along its main directions, and a thickness across
 them. On a smooth manifold the slab is far thinner than the ball, so it can dismiss a branch even when the
@@ -13,12 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._kernels import Array, kernel
+from mrftorch._kernels import Array, kernel, summing_kernel
 from mrftorch._lanes import LANES
 from mrftorch.search.build import Children
 from mrftorch.search.metric import alignment
 
 DIRECTIONS = 3
+# Measuring this many points costs as much as the slabs that would divide them.
+_LEAF = (1 + DIRECTIONS) * LANES
+_POWER_ITERATIONS = 3
 # Rows of `Blocks.extents`; the box has one middle and one half-width for each direction.
 RADIUS, THICKNESS, MIDDLE, HALF_WIDTH, EXTENTS = 0, 1, 2, 2 + DIRECTIONS, 2 + 2 * DIRECTIONS
 
@@ -28,7 +32,7 @@ class Blocks(NamedTuple):
 
     centres: Array  # (blocks, width, 16); spare lanes repeat lane 0
     nodes: Array  # (blocks, 16) the points that the centres are
-    filled: Array  # (blocks,) lanes in use
+    filled: Array  # (blocks,) lanes in use; in the first block of a leaf, those of the whole leaf
     below: Array  # (inner, 16) the block that divides each lane's branch
     extents: Array  # (inner, EXTENTS, 16); the radius is −∞ where there is nothing below
     directions: Array  # (inner, width, DIRECTIONS, 16)
@@ -41,19 +45,22 @@ def pack(rows: Array, half: int, level: Array, parent: Array, children: Children
     order = _depth_first(int(np.argmax(level == 0)), children.first, children.child)
     position = np.empty(len(rows), np.int64)
     position[order] = np.arange(len(order))
-    firsts, lasts, below = _divide(position[parent[order]])
-    filled = np.count_nonzero(lasts, axis=1).astype(np.int32)
+    firsts, lasts, below, leaves = _divide(position[parent[order]])
+    extents, directions, thicknesses = _fit_slabs(rows, half, order, firsts, lasts)
 
-    is_inner = (below > 0).any(axis=1)
-    inner_first = np.argsort(~is_inner, kind="stable")
-    inner = inner_first[: is_inner.sum()]
-    nodes = order[firsts[inner_first]]
-    extents, directions, thicknesses = _fit_slabs(rows, half, order, firsts[inner], lasts[inner])
-    below = np.argsort(inner_first)[below[inner]].astype(np.int32)
+    sizes = leaves[:, 1] - leaves[:, 0]
+    spans = -(-sizes // LANES)
+    leaf, first_block = np.repeat(np.arange(len(leaves)), spans), spans.cumsum() - spans
+    passed = LANES * (np.arange(len(leaf)) - first_block[leaf])
+    begins, remaining = (leaves[leaf, 0] + passed)[:, None], (sizes[leaf] - passed)[:, None]
+    members = begins + np.arange(LANES) * (np.arange(LANES) < remaining)
+
+    nodes = order[np.concatenate([firsts, members])]
+    below[below < 0] = len(below) + first_block[~below[below < 0]]
     return Blocks(
         side_by_side(rows, nodes),
         nodes.astype(np.int32),
-        filled[inner_first],
+        np.concatenate([np.count_nonzero(lasts, axis=1), remaining[:, 0]]).astype(np.int32),
         below,
         extents,
         directions,
@@ -102,22 +109,25 @@ def _depth_first(root: int, first: Array, child: Array) -> Array:
 
 
 @kernel
-def _divide(parent: Array) -> Array:
-    """Each block's branches as ranges of the depth-first order, and the blocks below them."""
-    branches = [(0, len(parent))]
+def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
+    """Each inner block's branches as ranges of the depth-first order, what lies below them, and the leaves.
+
+    Below a branch lies an inner block, or leaf k, written as ~k.
+    """
+    branches, leaves = [(0, len(parent))], [(0, len(parent))]
+    (leaves if len(parent) > _LEAF else branches).pop()
     blocks: list[Array] = []
     while len(blocks) < len(branches):
         first, last = branches[len(blocks)]
         block = np.zeros((3, LANES), np.int32)
         firsts, lasts, below = block[0], block[1], block[2]
         firsts[:], lasts[0] = first, last
-        allowed = LANES if last - first > LANES else 1
         for lane in range(1, LANES):
             largest = 0
             for other in range(lane):
                 if lasts[other] - firsts[other] > lasts[largest] - firsts[largest]:
                     largest = other
-            if lasts[largest] - firsts[largest] <= allowed:
+            if lasts[largest] - firsts[largest] <= LANES:
                 break
             coarsest_child = lasts[largest] - 1
             while parent[coarsest_child] != firsts[largest]:
@@ -125,9 +135,13 @@ def _divide(parent: Array) -> Array:
             firsts[lane], lasts[lane] = coarsest_child, lasts[largest]
             lasts[largest] = coarsest_child
         for lane in range(LANES):
-            if lasts[lane] - firsts[lane] > 1:
+            branch = (int(firsts[lane]), int(lasts[lane]))
+            if branch[1] - branch[0] > _LEAF:
                 below[lane] = len(branches)
-                branches.append((int(firsts[lane]), int(lasts[lane])))
+                branches.append(branch)
+            elif branch[1] - branch[0] > 1:
+                below[lane] = ~len(leaves)
+                leaves.append(branch)
         blocks.append(block)
 
     table = np.empty((3, len(blocks), LANES), np.int32)
@@ -135,7 +149,7 @@ def _divide(parent: Array) -> Array:
         for part in range(3):
             for lane in range(LANES):
                 table[part, index, lane] = block[part, lane]
-    return table
+    return table[0], table[1], table[2], np.array(leaves)
 
 
 @kernel
@@ -177,18 +191,16 @@ def _offsets(rows: Array, half: int, members: Array) -> Array:
 
 @kernel
 def _fit_slab(offsets: Array, extents: Array, directions: Array) -> None:
-    """Take the longest offset as a direction, remove it from all offsets, and repeat."""
+    """Find the offsets' main direction, remove it from them all, and repeat."""
     longest, radius = _longest(offsets)
     length = radius
     for k in range(DIRECTIONS):
         if length <= 1e-5 * radius:  # What is left is rounding, and not orthogonal to the directions so far.
             break
-        direction = offsets[longest] / length
+        direction = _main_direction(offsets, offsets[longest] / length, length)
         low = high = 0.0
         for offset in offsets:
-            along = 0.0
-            for i in range(len(offset)):
-                along += offset[i] * direction[i]
+            along = _dot(offset, direction)
             for i in range(len(offset)):
                 offset[i] -= along * direction[i]
             low, high = min(low, along), max(high, along)
@@ -200,12 +212,31 @@ def _fit_slab(offsets: Array, extents: Array, directions: Array) -> None:
 
 
 @kernel
+def _main_direction(offsets: Array, direction: Array, length: float) -> Array:
+    """By power iteration. Any unit vector would give a valid slab, so it need not converge."""
+    for _ in range(_POWER_ITERATIONS):
+        image = np.zeros(len(direction))
+        for offset in offsets:
+            along = _dot(offset, direction) / length**2
+            for i in range(len(offset)):
+                image[i] += along * offset[i]
+        direction = image / math.sqrt(_dot(image, image))
+    return direction
+
+
+@summing_kernel
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
 def _longest(offsets: Array) -> tuple[int, float]:
     longest, most = 0, 0.0
     for index, offset in enumerate(offsets):
-        squared = 0.0
-        for value in offset:
-            squared += value * value
+        squared = _dot(offset, offset)
         if squared > most:
             longest, most = index, squared
     return longest, math.sqrt(most)

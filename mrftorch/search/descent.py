@@ -9,7 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mrftorch._kernels import Array, inner_kernel
-from mrftorch._lanes import at_most, first_lane, lane_count, load, maximum, smallest, sqrt, store, with_lane
+from mrftorch._lanes import (
+    LANES,
+    at_most,
+    first_lane,
+    item,
+    lane_count,
+    less,
+    load,
+    maximum,
+    smallest,
+    sqrt,
+    store,
+    with_lane,
+)
 from mrftorch.search.block_distances import most_overlap, phase_allowance, squared_to_slabs, to_centres
 from mrftorch.search.blocks import DIRECTIONS, EXTENTS, RADIUS, Blocks
 from mrftorch.search.build import Children
@@ -25,7 +38,7 @@ class Scratch(NamedTuple):
     offsets: Array  # (width, 16) the query minus the centres of the latest block
     moduli: Array  # (width,) of the query's coordinates
     path: Array  # (depth,) the blocks on the way down
-    bounds: Array  # (depth, 16) the bounds of their branches; infinite once visited
+    bounds: Array  # (depth, 16) the squared bounds of their branches; infinite once visited
 
 
 @inner_kernel
@@ -48,59 +61,66 @@ def nearest_branch_first(
     number, sphere = query.dtype.type, blocks.sphere[0]
     offsets, moduli, path, bounds = scratch
     best_squared, shrink = number(best_distance**2), number(1 / (1 + epsilon))
-    limit = number(best_distance) * shrink
-    if blocks.clearance[best] - best_distance >= limit:
+    if blocks.clearance[best] - best_distance >= best_distance * shrink:
         return best, best_distance, 0
+    limit = best_squared * shrink * shrink
     balls_suffice = _BALLS_SUFFICE if epsilon > 0 else 1
     moduli[0] = -1
     block = depth = evaluations = np.int64(0)  # A plain 0 would have each callee compiled twice.
     while True:
-        squared, overlap = to_centres(query, blocks.centres, block, half, offsets)
-        evaluations += blocks.filled[block]
-        least = smallest(squared)
-        others = squared
-        while least < best_squared:
-            lane = first_lane(at_most(others, least))
-            if blocks.nodes[block, lane] == excluded:
-                others = with_lane(others, lane, math.inf)
+        waiting = item(blocks.filled, block)
+        evaluations += waiting
+        while True:
+            squared, overlap = to_centres(
+                query, blocks.centres, block, half, offsets, block < len(blocks.below)
+            )
+            others = squared
+            while less(others, best_squared):
                 least = smallest(others)
-                continue
-            best, best_squared, away = blocks.nodes[block, lane], least, math.sqrt(least)
-            limit = away * shrink
-            if blocks.clearance[best] - away >= limit:
-                return best, away, evaluations
+                lane = first_lane(at_most(others, least))
+                node = item(blocks.nodes, block * LANES + lane)
+                others = with_lane(others, lane, math.inf)
+                if node != excluded:
+                    best, best_squared, limit, away = node, least, least * shrink * shrink, math.sqrt(least)
+                    if item(blocks.clearance, best) - away >= away * shrink:
+                        return best, away, evaluations
+                    break
+            if waiting <= LANES:
+                break
+            block, waiting = block + 1, waiting - LANES
 
         if block < len(blocks.below):
-            bound = sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS)
+            bound = maximum(sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS), 0)
+            bound = bound * bound
             if lane_count(at_most(bound, limit)) > balls_suffice:
                 if sphere > 0 and best_squared > _FAR * query_norm**2:
                     if moduli[0] < 0:
                         _fill_moduli(query, half, moduli)
                     most = most_overlap(blocks, block, query, query_norm, moduli, half)
                     closest = query_norm**2 + sphere - 2 * most
-                    evaluations += (DIRECTIONS + 2) * blocks.filled[block]
+                    evaluations += (DIRECTIONS + 2) * waiting
                 else:
                     closest = squared_to_slabs(blocks, block, squared, offsets)
                     if half:
                         closest -= phase_allowance(blocks, block, squared, overlap, query_norm)
-                    evaluations += DIRECTIONS * blocks.filled[block]
-                bound = maximum(bound, sqrt(maximum(closest, 0)))
+                    evaluations += DIRECTIONS * waiting
+                bound = maximum(closest, bound)
             path[depth] = block
-            store(bounds, depth, bound)
             depth += 1
+        elif depth:
+            block, bound = item(path, depth - 1), load(bounds, depth - 1)
+        else:
+            return best, math.sqrt(best_squared), evaluations
 
-        while True:
+        while not less(bound, limit):
+            depth -= 1
             if depth == 0:
                 return best, math.sqrt(best_squared), evaluations
-            bound = load(bounds, depth - 1)
-            least = smallest(bound)
-            if least < limit:
-                break
-            depth -= 1
-        lane = first_lane(at_most(bound, least))
+            block, bound = item(path, depth - 1), load(bounds, depth - 1)
+        lane = first_lane(at_most(bound, smallest(bound)))
         # A whole-vector store, since a load would stall behind a store to a single lane.
         store(bounds, depth - 1, with_lane(bound, lane, math.inf))
-        block = blocks.below[path[depth - 1], lane]
+        block = item(blocks.below, block * LANES + lane)
 
 
 @inner_kernel

@@ -1,17 +1,19 @@
 """Exhaustive search on the CPU: a matrix product in registers, with near-ties measured by differences."""
 
 import math
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from mrftorch._kernels import Array, inner_kernel, kernel
 from mrftorch._lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
+from mrftorch._threads import run_in_chunks
 from mrftorch.search.block_distances import Lanes, to_centres
 from mrftorch.search.metric import rounding_margin
-from mrftorch.search.tiles import TILE, Queries, aligned_lanes, read_tile, search_in_tiles
+from mrftorch.search.tiles import Queries, aligned_lanes, empty_results, flat, read_tile
 
-_FACTORS, BLOCKS_AT_ONCE = 4, 4
+_TILE, _FACTORS, BLOCKS_AT_ONCE = 64, 4, 4
 
 
 def search(
@@ -19,9 +21,11 @@ def search(
 ) -> tuple[Tensor, Tensor, Tensor]:
     centres, nodes, squared_norms = (array.numpy() for array in blocks)
     margin, largest = rounding_margin(rows), float(squared_norms.max())
-    return search_in_tiles(
-        _search_range, queries, centres, nodes, squared_norms, len(rows), half, normalize, margin, largest
-    )
+    results = empty_results(queries)
+    problem = (flat(queries), centres, nodes, squared_norms, len(rows), half, normalize, margin, largest)
+    arrays = tuple(result.numpy() for result in results)
+    run_in_chunks(partial(_search_range, *problem, arrays), len(queries), _TILE)
+    return results
 
 
 @kernel
@@ -40,16 +44,16 @@ def _search_range(
     last: int,
 ) -> None:
     width = centres.shape[1]
-    tile, norms = np.zeros((TILE, max(width, 2 * half)), centres.dtype), np.empty(TILE)
+    tile, norms = np.zeros((_TILE, max(width, 2 * half)), centres.dtype), np.empty(_TILE)
     # With a free phase, a query gives two factors: for the real and the imaginary part of the product.
     parts = 2 if half else 1
-    factors, limits = np.zeros((TILE * parts, width), centres.dtype), np.empty(TILE, centres.dtype)
-    products, offsets = aligned_lanes(TILE * parts * BLOCKS_AT_ONCE, centres), aligned_lanes(width, centres)
-    wanted = np.empty(TILE, np.int64)
+    factors, limits = np.zeros((_TILE * parts, width), centres.dtype), np.empty(_TILE, centres.dtype)
+    products, offsets = aligned_lanes(_TILE * parts * BLOCKS_AT_ONCE, centres), aligned_lanes(width, centres)
+    wanted = np.empty(_TILE, np.int64)
     best, best_distance, evaluations = results
 
-    for begin in range(first, last, TILE):
-        end, count = min(begin + TILE, last), 0
+    for begin in range(first, last, _TILE):
+        end, count = min(begin + _TILE, last), 0
         read_tile(queries, begin, end, normalize, tile, norms)
         best[begin:end], best_distance[begin:end], evaluations[begin:end], limits[:] = (
             0,
@@ -79,7 +83,7 @@ def _search_range(
                     if not at_most(load(squared_norms, group + k) - 2 * overlap, limits[slot]):
                         continue
                     row = wanted[slot]
-                    away = sqrt(to_centres(tile[row], centres, group + k, half, offsets)[0])
+                    away = sqrt(to_centres(tile[row], centres, group + k, half, offsets, False)[0])
                     least = smallest(away)
                     if least < best_distance[begin + row]:
                         best[begin + row] = nodes[group + k, first_lane(at_most(away, least))]

@@ -1,7 +1,6 @@
-"""Reads queries of any strides into rows, a tile at a time, and runs a kernel over them on threads."""
+"""Reads queries of any strides into rows, a tile at a time."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +9,6 @@ from torch import Tensor
 
 from mrftorch._kernels import Array, inner_kernel, kernel, summing_kernel
 from mrftorch._lanes import LANES, item
-from mrftorch._threads import run_in_chunks
-
-TILE = 64
-# Rows transposed together: long runs to read, and still within the first-level cache.
-_RUN = 256
 
 
 class Queries(NamedTuple):
@@ -33,17 +27,7 @@ def empty_results(queries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return index, queries.new_empty(count), torch.empty_like(index)
 
 
-def search_in_tiles(
-    search: Callable[..., None], queries: Tensor, *arguments: object
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Call `search(queries, *arguments, results, first, last)` until all queries have their results."""
-    results = empty_results(queries)
-    given = (_flat(queries), *arguments, tuple(result.numpy() for result in results))
-    run_in_chunks(lambda first, last: search(*given, first, last), len(queries), TILE)
-    return results
-
-
-def _flat(queries: Tensor) -> Queries:
+def flat(queries: Tensor) -> Queries:
     """Numba would compile a kernel again for each memory layout of an array, so the strides go separately."""
     span = 1 + sum((size - 1) * stride for size, stride in zip(queries.shape, queries.stride(), strict=True))
     memory = queries.as_strided((span if len(queries) else 0,), (1,)).numpy()
@@ -63,16 +47,14 @@ def read_tile(queries: Queries, first: int, last: int, normalize: bool, tile: Ar
     """Copy the queries from `first` to `last` into the rows of `tile`, and fill in `norms`."""
     memory, dim, parts, query_stride, coordinate_stride, part_stride = queries
     length = -(-dim // 4) * 4
-    for begin in range(0, last - first, _RUN):
-        end = min(begin + _RUN, last - first)
-        for i in range(dim):
-            for part in range(parts):
-                column = tile[begin:end, part * length + i]
-                source = (first + begin) * query_stride + i * coordinate_stride + part * part_stride
-                for row in range(end - begin):
-                    column[row] = item(memory, source + row * query_stride)
-        for row in range(begin, end):
-            norms[row] = _norm(tile[row], normalize)
+    for i in range(dim):
+        for part in range(parts):
+            column = tile[:, part * length + i]
+            source = first * query_stride + i * coordinate_stride + part * part_stride
+            for row in range(last - first):
+                column[row] = item(memory, source + row * query_stride)
+    for row in range(last - first):
+        norms[row] = _norm(tile[row], normalize)
 
 
 @summing_kernel

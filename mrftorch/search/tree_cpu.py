@@ -1,23 +1,30 @@
 """The cover tree search on the CPU: many queries, on threads."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, kernel
+from mrftorch._lanes import LANES, prefetch
+from mrftorch._threads import run_in_chunks
 from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
 from mrftorch.search.descent import Scratch, level_by_level, nearest_branch_first
+from mrftorch.search.locality import read_and_order
 from mrftorch.search.metric import distance
-from mrftorch.search.tiles import TILE, Queries, aligned_lanes, read_tile, search_in_tiles
+from mrftorch.search.tiles import aligned_lanes, empty_results, flat
 
 # Past this many candidates at one scale the query is far from the points, and the slabs do better.
 _MOST_CANDIDATES = 256
 # The most numbers in the queries that are put in order together.
-_NUMBERS_AT_ONCE = 1 << 18
-_BUCKETS = 1024
+_NUMBERS_AT_ONCE = 1 << 22
+_SMALLEST_CHUNK, _LOOK_AHEAD = 64, 4
+
+# Rows, children, blocks, root, depth and half.
+_Layout = tuple[Array, Children, Blocks, int, int, int]
 
 
 def search(
@@ -33,105 +40,86 @@ def search(
     level_rule: bool,
     normalize: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return search_in_tiles(
-        _search_range,
-        queries,
-        start.contiguous().numpy(),
-        rows.numpy(),
-        Children(*(array.numpy() for array in children)),
-        Blocks(*(array.numpy() for array in blocks)),
-        root,
-        depth,
-        half,
-        epsilon,
-        level_rule and epsilon > 0,
-        normalize,
-        False,
+    kept = Children(*(array.numpy() for array in children)), Blocks(*(array.numpy() for array in blocks))
+    layout = (rows.numpy(), *kept, root, depth, half)
+    return _search_batches(
+        queries, start.contiguous().numpy(), layout, epsilon, level_rule and epsilon > 0, normalize, False
     )
 
 
 def clearances(rows: Array, children: Children, blocks: Blocks, depth: int, half: int) -> Array:
     """Each point's distance to the nearest node other than itself."""
     points = torch.from_numpy(rows).unflatten(1, (-1, half or rows.shape[1])).mT
-    start, root = np.full(len(rows), -1), int(blocks.nodes[0, 0])
-    layout = (rows, children, blocks, root, depth, half)
-    distances = search_in_tiles(_search_range, points, start, *layout, 0.0, False, False, True)[1]
+    layout = (rows, children, blocks, int(blocks.nodes[0, 0]), depth, half)
+    distances = _search_batches(points, np.full(len(rows), -1), layout, 0.0, False, False, True)[1]
     return distances.nan_to_num(posinf=0).numpy()
 
 
-@kernel
-def _search_range(
-    queries: Queries,
+def _search_batches(
+    queries: Tensor,
     start: Array,
-    rows: Array,
-    children: Children,
-    blocks: Blocks,
-    root: int,
-    depth: int,
-    half: int,
+    layout: _Layout,
     epsilon: float,
     level_rule: bool,
     normalize: bool,
     among_themselves: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    results, half = empty_results(queries), layout[-1]
+    width = max(layout[0].shape[1], 2 * half)
+    size = max(_SMALLEST_CHUNK * torch.get_num_threads(), _NUMBERS_AT_ONCE // width)
+    for first in range(0, len(queries), size):
+        last = min(first + size, len(queries))
+        rows, norms, order = read_and_order(flat(queries), first, last, width, half, normalize)
+        # Kept in that order at first, or the threads would write to the same cache lines.
+        answers = tuple(answer.numpy() for answer in empty_results(queries[first:last]))
+        options = (epsilon, level_rule, normalize, first if among_themselves else -1)
+        work = partial(_search_range, rows, norms, order, start[first:last], layout, *options, answers)
+        run_in_chunks(work, last - first, _SMALLEST_CHUNK)
+        for result, answer in zip(results, answers, strict=True):
+            result.numpy()[first:last][order] = answer
+    return results
+
+
+@kernel
+def _search_range(
+    queries: Array,
+    norms: Array,
+    order: Array,
+    start: Array,
+    layout: _Layout,
+    epsilon: float,
+    level_rule: bool,
+    normalize: bool,
+    own_point: int,
     results: tuple[Array, Array, Array],
     first: int,
     last: int,
 ) -> None:
-    width = max(rows.shape[1], 2 * half)
-    size = min(max(TILE, _NUMBERS_AT_ONCE // width), last - first + 1)
-    tile, norms = np.zeros((size, width), rows.dtype), np.empty(size)
+    """Answer `queries[order[first:last]]`. Unless `own_point` is −1, query i is point own_point + i."""
+    rows, children, blocks, root, depth, half = layout
     offsets, bounds = aligned_lanes(rows.shape[1], rows), aligned_lanes(depth, rows)
     scratch = Scratch(offsets, np.empty(rows.shape[1], rows.dtype), np.empty(depth, np.int64), bounds)
     candidates, distances = np.empty((_MOST_CANDIDATES, 2), np.int64), np.empty(_MOST_CANDIDATES)
 
-    for begin in range(first, last, size):
-        count = min(size, last - begin)
-        read_tile(queries, begin, begin + count, normalize, tile, norms)
-        for row in _alike_together(tile[:count], half):
-            query, index = tile[row], begin + row
-            best, away, evaluations, done = root, math.inf, 0, normalize and norms[row] == 0
-            if start[index] >= 0 and not done:
-                best, away, evaluations = start[index], distance(query, rows[start[index]], half), 1
-            if level_rule and not done:
-                best, away, spent, done = level_by_level(
-                    rows, children, root, half, query, epsilon, best, away, candidates, distances
-                )
-                evaluations += spent
-            if not done:
-                best, away, spent = nearest_branch_first(
-                    blocks,
-                    half,
-                    query,
-                    norms[row],
-                    epsilon,
-                    best,
-                    away,
-                    scratch,
-                    index if among_themselves else -1,
-                )
-                evaluations += spent
-            results[0][index], results[1][index], results[2][index] = best, away, evaluations
+    for place in range(first, last):
+        row, soon = order[place], order[min(place + _LOOK_AHEAD, last - 1)]
+        for i in range(0, queries.shape[1] + LANES, LANES):
+            prefetch(queries, soon * queries.shape[1] + i)
+        prefetch(norms, soon)
+        prefetch(start, soon)
 
-
-@kernel
-def _alike_together(queries: Array, half: int) -> Array:
-    """An order in which successive queries need the same blocks, so that those stay in the cache.
-
-    It is a counting sort on the ratio of the first two coordinates, which no scale or phase changes.
-    """
-    buckets, ends = np.empty(len(queries), np.int64), np.zeros(_BUCKETS + 1, np.int64)
-    for row, query in enumerate(queries):
-        first, product = query[0] ** 2, query[0] * query[1]
-        second = query[1] ** 2
-        if half:
-            first, second = first + query[half] ** 2, second + query[half + 1] ** 2
-            product += query[half] * query[half + 1]
-        share = math.sqrt(second / (first + second))
-        turn = (1 + math.copysign(share, product)) / 2
-        buckets[row] = int(turn * (_BUCKETS - 1)) if 0 <= turn <= 1 else 0
-        ends[buckets[row] + 1] += 1
-    ends, order = ends.cumsum(), np.empty(len(queries), np.int64)
-    for row, bucket in enumerate(buckets):
-        order[ends[bucket]] = row
-        ends[bucket] += 1
-    return order
+        query, excluded = queries[row], own_point + row if own_point >= 0 else -1
+        best, away, evaluations, done = root, math.inf, 0, normalize and norms[row] == 0
+        if start[row] >= 0 and not done:
+            best, away, evaluations = start[row], distance(query, rows[start[row]], half), 1
+        if level_rule and not done:
+            best, away, spent, done = level_by_level(
+                rows, children, root, half, query, epsilon, best, away, candidates, distances
+            )
+            evaluations += spent
+        if not done:
+            best, away, spent = nearest_branch_first(
+                blocks, half, query, norms[row], epsilon, best, away, scratch, excluded
+            )
+            evaluations += spent
+        results[0][place], results[1][place], results[2][place] = best, away, evaluations
