@@ -1,5 +1,6 @@
 """The search kernel against the machine: scaling with threads, and the share of the arithmetic peak."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,8 @@ from mrftorch._kernels import Array, kernel
 from mrftorch._lanes import LANES, load, smallest
 from mrftorch._threads import run_in_chunks
 
-_CHAINS, _STEPS, _CALLS = 12, 1 << 20, 64
+_CHAINS, _STEPS, _CALLS = 12, 1 << 18, 128
+_PEAK = "multiply-adds in registers"
 
 
 def run() -> list[Row]:
@@ -21,21 +23,26 @@ def run() -> list[Row]:
     queries, threads = noisy_queries(points, 0.05), torch.get_num_threads()
     tree, exhaustive = mrf.CoverTree(points), mrf.ExhaustiveSearch(points)
 
-    def search_on(count: int) -> None:
-        torch.set_num_threads(count)
-        tree.search(queries)
-
-    timings = measure_in_turns({count: partial(search_on, count) for count in (threads, 1)}, rounds=12)
-    torch.set_num_threads(threads)
-    rows = [timing.row("threads, noise 0.05", f"cover tree on {count}") for count, timing in timings.items()]
-
     numbers = np.linspace(0.1, 0.9, _CHAINS * LANES, dtype=np.float32)
     _multiply_add(numbers, 1)
-    busy = measure(lambda: run_in_chunks(lambda i, j: _multiply_add(numbers, _STEPS * (j - i)), _CALLS, 1))
-    peak = 2 * LANES * _CHAINS * _STEPS * _CALLS / busy.seconds
-    rows.append(Row("arithmetic", "multiply-adds in registers", note=f"{peak / 1e9:.0f} GFLOP/s: the peak"))
+    works: dict[str, Callable[[], object]] = {
+        "cover tree, noise 0.05": partial(tree.search, queries),
+        _PEAK: partial(run_in_chunks, lambda i, j: _multiply_add(numbers, _STEPS * (j - i)), _CALLS, 1),
+    }
+
+    def on_threads(name: str, count: int) -> None:
+        torch.set_num_threads(count)
+        works[name]()
+
+    turns = {(name, count): partial(on_threads, name, count) for name in works for count in (threads, 1)}
+    timings = measure_in_turns(turns, rounds=20, budget=6)
+    torch.set_num_threads(threads)
+    rows = [timing.row(name, f"threads: {count}") for (name, count), timing in timings.items()]
+
+    peak = 2 * LANES * _CHAINS * _STEPS * _CALLS / timings[_PEAK, threads].seconds
+    rows.append(Row("arithmetic", _PEAK, note=f"{peak / 1e9:.0f} GFLOP/s: the peak"))
     for name, search in (("cover tree", tree), ("exhaustive", exhaustive)):
-        timing = measure(partial(search.search, queries))
+        timing = measure(partial(search.search, queries), repeats=20)
         rate = 2 * points.shape[1] * int(timing.result.evaluations.sum()) / timing.seconds
         rows.append(Row("arithmetic", name, note=f"{rate / 1e9:.0f} GFLOP/s: {rate / peak:.1%} of the peak"))
     return rows

@@ -76,9 +76,8 @@ def compare(points: Tensor, cases: dict[str, Tensor], methods: tuple[Method, ...
     for case, queries in cases.items():
         queries = queries.contiguous()
         plans = [plan for method in built for plan in _plans(method, built[method], points, queries)]
-        timings = measure_in_turns(
-            {plan: partial(built[plan.method][plan.setting], queries[: plan.queries]) for plan in plans}
-        )
+        works = {plan: partial(built[plan.method][plan.setting], queries[: plan.queries]) for plan in plans}
+        timings = measure_in_turns(works)
         seconds = {plan: timings[plan].seconds * len(queries) / plan.queries for plan in plans}
         scored = queries[:_SCORED]
         nearest = _nearest_distances(points, scored)

@@ -17,7 +17,7 @@ def read_and_order(
     queries: Queries, first: int, last: int, width: int, half: int, normalize: bool
 ) -> tuple[Array, Array, Array]:
     """The queries from `first` to `last` as rows of `width`, their norms, and the order to take them in."""
-    rows = np.zeros((last - first, width), queries.memory.dtype)
+    rows = np.empty((last - first, width), queries.memory.dtype)
     norms, keys = np.empty(len(rows)), np.empty(len(rows), np.uint16)
     run_in_chunks(
         lambda i, j: _read(queries, first + i, half, normalize, rows[i:j], norms[i:j], keys[i:j]),
@@ -34,6 +34,7 @@ def _read(
     """The keys run along stripes: coarsely with the second coordinate, and finely with the third."""
     for begin in range(0, len(rows), _TILE):
         end = min(begin + _TILE, len(rows))
+        rows[begin:end] = 0
         read_tile(queries, first + begin, first + end, normalize, rows[begin:end], norms[begin:end])
         for row in range(begin, end):
             stripe = _bucket(rows[row], 1, half, _STRIPES)

@@ -70,13 +70,10 @@ def _search_batches(
     for first in range(0, len(queries), size):
         last = min(first + size, len(queries))
         rows, norms, order = read_and_order(flat(queries), first, last, width, half, normalize)
-        # Kept in that order at first, or the threads would write to the same cache lines.
-        answers = tuple(answer.numpy() for answer in empty_results(queries[first:last]))
+        answers = tuple(result[first:last].numpy() for result in results)
         options = (epsilon, level_rule, normalize, first if among_themselves else -1)
         work = partial(_search_range, rows, norms, order, start[first:last], layout, *options, answers)
         run_in_chunks(work, last - first, _SMALLEST_CHUNK)
-        for result, answer in zip(results, answers, strict=True):
-            result.numpy()[first:last][order] = answer
     return results
 
 
@@ -101,6 +98,7 @@ def _search_range(
     scratch = Scratch(offsets, np.empty(rows.shape[1], rows.dtype), np.empty(depth, np.int64), bounds)
     candidates, distances = np.empty((_MOST_CANDIDATES, 2), np.int64), np.empty(_MOST_CANDIDATES)
 
+    found = []
     for place in range(first, last):
         row, soon = order[place], order[min(place + _LOOK_AHEAD, last - 1)]
         for i in range(0, queries.shape[1] + LANES, LANES):
@@ -122,4 +120,9 @@ def _search_range(
                 blocks, half, query, norms[row], epsilon, best, away, scratch, excluded
             )
             evaluations += spent
-        results[0][place], results[1][place], results[2][place] = best, away, evaluations
+        found.append((best, away, evaluations))
+
+    # Written one by one, each answer would wait for a cache line that another thread has just written to.
+    for place, answer in enumerate(found):
+        row = order[first + place]
+        results[0][row], results[1][row], results[2][row] = answer
