@@ -55,7 +55,7 @@ def _whole_reconstruction(shape: tuple[int, int]) -> Row:
     solver, kspace, operator = _default_run((32, 32))
     solver(kspace, operator)
     solver, kspace, operator = _default_run(shape)
-    timing = measure(partial(solver, kspace, operator), budget=15)
+    timing = measure(partial(solver, kspace, operator), repeats=15, budget=15)
     note = f"{timing.result.iterations} iterations, with the adjoint"
     return timing.row("growth with voxels", f"{shape[0]} × {shape[1]}", note)
 

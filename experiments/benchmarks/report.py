@@ -1,10 +1,11 @@
 """How a benchmark measures and reports."""
 
+import contextlib
+import ctypes
 import gc
 import importlib
 import multiprocessing
 import resource
-import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +13,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Generic, TypeVar
 
-import psutil
 import torch
 
 Key = TypeVar("Key")
@@ -44,27 +44,16 @@ class Measurement(Generic[Result]):
 def measure(work: Callable[[], Result], repeats: int = 5, budget: float = 2.0) -> Measurement[Result]:
     """The best time of up to `repeats` calls, fewer once `budget` seconds are spent.
 
-    Memory is the rise of the resident size during the first call. Compile before measuring.
+    Memory is the peak of the first call, over what the process held before. Compile before measuring.
     """
-    gc.collect()
-    process, finished = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not finished.wait(0.01):
-            sizes.append(process.memory_info().rss)
-
-    watcher, times = threading.Thread(target=watch, daemon=True), list[float]()
-    watcher.start()
+    before, times, megabytes = _reset_peak(), list[float](), 0.0
     while len(times) < repeats and sum(times) < budget:
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
-        if not finished.is_set():
-            sizes.append(process.memory_info().rss)
-            finished.set()
-            watcher.join()
-    return Measurement(result, min(times), (max(sizes) - sizes[0]) / 1e6)
+        if len(times) == 1:
+            megabytes = peak_megabytes() - before
+    return Measurement(result, min(times), megabytes)
 
 
 def measure_in_turns(
@@ -99,6 +88,15 @@ def peak_megabytes() -> float:
     if status.exists():  # Linux's getrusage would report the parent's peak, if that was higher.
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _reset_peak() -> float:
+    """Give back freed memory, which would hide a call's own, and lower the peak to match. Linux only."""
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    return peak_megabytes()
 
 
 def is_installed(module: str) -> bool:

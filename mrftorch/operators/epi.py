@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mrftorch._large import new_empty, pieces
 from mrftorch._tensors import in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape, has_values
@@ -147,7 +148,11 @@ class EPI(LinearOperator):
 
 def _centred(transform: Callable[..., Tensor], images: Tensor) -> Tensor:
     axes = tuple(range(2, images.ndim))
-    return torch.fft.fftshift(transform(torch.fft.ifftshift(images, axes), dim=axes, norm="ortho"), axes)
+    result = new_empty(images, images.shape)
+    for some in pieces(images.shape[1], images[:, 0]):
+        transformed = transform(torch.fft.ifftshift(images[:, some], axes), dim=axes, norm="ortho")
+        result[:, some] = torch.fft.fftshift(transformed, axes)
+    return result
 
 
 def _size_and_lines(shape: Sequence[int], frames: int, ratio: float) -> tuple[int, int]:

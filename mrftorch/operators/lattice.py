@@ -4,6 +4,7 @@ If the rows' matrices repeat with period p, a voxel aliases with only p − 1 ot
 column. The Fourier transform then shrinks to one small matrix product among those.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 from mrftorch._kernels import Array, inner_kernel
 from mrftorch._kernels import kernel as compiled
 from mrftorch._lanes import Lanes, memory_access
+from mrftorch._large import new_empty
 from mrftorch._tensors import may_run_compiled
 from mrftorch._threads import run_in_chunks
 from mrftorch.operators.readouts import multiply
@@ -48,12 +50,10 @@ def apply_period(kernel: Tensor, images: Tensor, real: bool) -> Tensor:
     if real:
         transform, kernel = transform.real - transform.imag, (kernel + kernel.flip(0).roll(1, 0)) / 2
     aliases = images.to(transform.dtype).reshape(batch * rank, period, -1)
-    if real and aliases.shape[2] % _STRIP == 0 and may_run_compiled(images):
-        source, target = aliases.detach().contiguous(), aliases.new_empty(aliases.shape)
+    if real and aliases.shape[2] >= _STRIP and may_run_compiled(images):
+        source, target = aliases.detach().contiguous(), new_empty(aliases, aliases.shape)
         arrays = [tensor.numpy() for tensor in (transform.contiguous(), kernel.contiguous(), source, target)]
-        run_in_chunks(
-            lambda first, last: _apply_to_strips(*arrays, first, last), source.shape[2] // _STRIP, 1
-        )
+        run_in_chunks(partial(_apply_to_strips, *arrays), -(-source.shape[2] // _STRIP), 1)
         return target.view(images.shape)
     spectrum = torch.bmm(transform.expand(len(aliases), -1, -1), aliases).unflatten(0, (batch, rank))
     spectrum = multiply(kernel, spectrum.transpose(1, 2)).transpose(1, 2).flatten(0, 1)
@@ -68,23 +68,22 @@ def _apply_to_strips(
 ) -> None:
     """The three products, strip by strip, so that what lies between them stays in the cache."""
     period, rank, _ = kernel.shape
-    strips = source.shape[2] // _STRIP
     spectrum, mixed = np.empty((2, rank * period, _STRIP), source.dtype)
     for item in range(0, len(source), rank):
         for strip in range(first, last):
+            begin = min(strip * _STRIP, source.shape[2] - _STRIP)  # The last two may overlap.
             for r in range(rank):
                 # Rows a power of two apart would evict each other, so they are copied together first.
                 for k in range(period):
-                    _store(mixed, k, _load(source, ((item + r) * period + k) * strips + strip))
+                    _store(mixed, k, _load(source[item + r, k, begin:], 0))
                 for k in range(period):
                     _store(spectrum, k * rank + r, _combine(transform[k], mixed, 0))
             for k in range(period):
                 for r in range(rank):
                     _store(mixed, r * period + k, _combine(kernel[k, r], spectrum, k * rank))
             for r in range(rank):
-                row = (item + r) * period * strips + strip
                 for k in range(period):
-                    _store(target, row + k * strips, _combine(transform[k], mixed, r * period))
+                    _store(target[item + r, k, begin:], 0, _combine(transform[k], mixed, r * period))
 
 
 @inner_kernel

@@ -7,6 +7,8 @@ so that a single batched product goes between coefficients and frames, and no fu
 import torch
 from torch import Tensor, nn
 
+from mrftorch._large import new_empty, pieces
+
 
 class Readouts(nn.Module):
     """Which of `count` readouts each acquisition is; `index` is `(frames, lines)`."""
@@ -36,15 +38,24 @@ class Readouts(nn.Module):
         return slots.index_select(1, self.slot.to(basis.device)).reshape(len(slots), self.frames, -1)
 
     def collect(self, basis: Tensor, kspace: Tensor) -> Tensor:
-        """The adjoint of `expand`."""
-        blocks = self._blocks(kspace.reshape(len(kspace), self.frames * self.lines, -1))
-        return self._sum_blocks(multiply(self._basis_blocks(basis).mH, blocks)).transpose(1, 2)
+        """The adjoint of `expand`, for complex `kspace`."""
+        lines = kspace.reshape(len(kspace), self.frames * self.lines, -1)
+        # A spare slot reads acquisition 0, and its row of the basis is zero.
+        sources = self._blocks(torch.arange(lines.shape[1], device=lines.device).view(1, -1, 1))[0, ..., 0]
+        matrices, readouts = self._basis_blocks(basis).mH, self.block_readout.to(lines.device)
+        total = new_empty(lines, (len(lines), self.count, basis.shape[1], lines.shape[2])).zero_()
+        for some in pieces(len(sources), lines[:, : self.block_size]):
+            blocks = lines.index_select(1, sources[some].flatten()).unflatten(1, (-1, self.block_size))
+            total.index_add_(1, readouts[some], multiply(matrices[some], blocks))
+        return total.transpose(1, 2)
 
     def gram(self, basis: Tensor, weights: Tensor | None) -> Tensor:
         """Bᴴ W B over the acquisitions of each readout: `(count, rank, rank)`; W `(frames, lines)`."""
         blocks = self._basis_blocks(basis)
         weighted = blocks if weights is None else blocks * self._blocks(weights.reshape(1, -1, 1))[0]
-        return self._sum_blocks((blocks.mH @ weighted)[None])[0]
+        grams = blocks.mH @ weighted
+        total = grams.new_zeros(self.count, *grams.shape[1:])
+        return total.index_add_(0, self.block_readout.to(grams.device), grams)
 
     def _basis_blocks(self, basis: Tensor) -> Tensor:
         return self._blocks(basis.repeat_interleave(self.lines, 0)[None])[0]
@@ -54,10 +65,6 @@ class Readouts(nn.Module):
         slots = values.new_zeros(len(values), len(self.block_readout) * self.block_size, values.shape[2])
         slots[:, self.slot.to(values.device)] = values
         return slots.unflatten(1, (-1, self.block_size))
-
-    def _sum_blocks(self, blocks: Tensor) -> Tensor:
-        total = blocks.new_zeros(len(blocks), self.count, *blocks.shape[2:])
-        return total.index_add_(1, self.block_readout.to(blocks.device), blocks)
 
 
 def multiply(matrices: Tensor, values: Tensor) -> Tensor:

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, summing_kernel
-from mrftorch._tensors import as_floating, has_values, in_precision_of, require_finite
+from mrftorch._large import add
+from mrftorch._tensors import (
+    as_floating,
+    has_values,
+    in_precision_of,
+    require_finite,
+)
 from mrftorch._threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
@@ -55,7 +61,7 @@ class DataTerm:
 
     def descent(self, images: Tensor) -> Tensor:
         """Aᴴ W (y − A x): minus half the gradient."""
-        return self.backprojection - self.normal(images)
+        return add(self.backprojection, self.normal(images), -1)
 
     def residual(self, images: Tensor, descent: Tensor) -> Tensor:
         """‖W^½ (A x − y)‖ / ‖W^½ y‖ without a pass through k-space. Single precision resolves about 3e-4."""

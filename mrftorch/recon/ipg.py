@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from mrftorch._large import add, pieces
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.operators.base import LinearOperator
 from mrftorch.recon import steps
@@ -165,9 +166,7 @@ class IPG(nn.Module):
         start: Tensor | None,
         refining: bool,
     ) -> tuple[Reconstruction, Tensor]:
-        moved = (
-            images + step * descent if isinstance(step, Tensor) else torch.add(images, descent, alpha=step)
-        )
+        moved = images + step * descent if isinstance(step, Tensor) else add(images, descent, step)
         if isinstance(prior, JointTotalVariation):
             moved = prior(moved, len(data.operator.shape), update=moved - images)
         elif prior is not None:
@@ -193,8 +192,10 @@ def _overshoots(origin: _Point, new: _Point, step: float, momentum: bool) -> boo
 
 
 def _change(before: Tensor, after: Tensor) -> float:
-    move = after.detach() - before.detach()
-    return math.sqrt(float(inner(move, move)) / max(float(inner(after, after)), 1e-300))
+    before, after = before.detach().flatten(), after.detach().flatten()
+    moves = (after[some] - before[some] for some in pieces(len(after), after[0]))
+    squared = sum(float(inner(move, move)) for move in moves)
+    return math.sqrt(squared / max(float(inner(after, after)), 1e-300))
 
 
 def _check_progress(residuals: list[float], finished: bool) -> None:

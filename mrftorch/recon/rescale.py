@@ -1,10 +1,10 @@
 """The second half of the cone projection: scale each voxel's atom to fit its signal."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mrftorch._kernels import Array, kernel
+from mrftorch._large import new_empty
 from mrftorch._tensors import may_run_compiled
 from mrftorch._threads import run_in_chunks
 
@@ -29,7 +29,7 @@ def _rescale_compiled(
     signals: Tensor, atoms: Tensor, index: Tensor, real_density: bool
 ) -> tuple[Tensor, Tensor]:
     signals = signals.resolve_conj().contiguous()
-    density, scaled = signals.new_empty(index.shape), torch.empty_like(signals)
+    density, scaled = signals.new_empty(index.shape), new_empty(signals, signals.shape)
     arrays = [
         tensor.numpy() for tensor in (signals, atoms.resolve_conj().contiguous(), index, density, scaled)
     ]

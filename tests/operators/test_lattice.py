@@ -7,7 +7,7 @@ import mrftorch as mrf
 
 
 @given(
-    shape=st.sampled_from([(12, 5), (9, 9), (7, 10), (6, 3, 4), (130, 2), (12, 256)]),
+    shape=st.sampled_from([(12, 5), (9, 9), (7, 10), (6, 3, 4), (130, 2), (12, 256), (12, 70)]),
     ratio=st.sampled_from([1, 2, 3, 4]),
     random=st.booleans(),
     basis_type=st.sampled_from([torch.float64, torch.complex128]),
@@ -23,9 +23,10 @@ def test_fast_normal_operators_equal_adjoint_after_forward(shape, ratio, random,
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_compiled_path_equals_the_differentiable_one(dtype):
-    operator = mrf.EPI.lattice((12, 256), 11, 4).in_subspace(torch.randn(11, 3, dtype=dtype))
-    images = torch.randn(2, 3, 12, 256, dtype=dtype)
+@pytest.mark.parametrize("columns", [256, 43, 101])
+def test_the_compiled_path_equals_the_differentiable_one(dtype, columns):
+    operator = mrf.EPI.lattice((12, columns), 11, 4).in_subspace(torch.randn(11, 3, dtype=dtype))
+    images = torch.randn(2, 3, 12, columns, dtype=dtype)
     tracked = operator.real_normal(images.clone().requires_grad_())
     assert tracked.requires_grad
     torch.testing.assert_close(operator.real_normal(images), tracked)

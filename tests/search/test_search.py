@@ -37,7 +37,7 @@ def clouds(draw):
     """Points and queries: scattered, on a manifold, on a lattice full of ties, or spread over many scales."""
     generator = torch.Generator().manual_seed(draw(st.integers(0, 10**6)))
     dtype = draw(st.sampled_from([torch.float32, torch.float64, torch.complex64, torch.complex128]))
-    count, dim = draw(st.sampled_from([1, 2, 17, 90, 500])), draw(st.integers(1, 9))
+    count, dim = draw(st.sampled_from([1, 2, 17, 64, 65, 90, 500])), draw(st.integers(1, 9))
     points = torch.randn(count, dim, dtype=dtype, generator=generator)
     kind = draw(st.sampled_from(["sheet", "scattered", "lattice", "scales"]))
     if kind == "sheet":
