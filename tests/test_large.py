@@ -38,3 +38,23 @@ def test_clearances_do_not_depend_on_the_batches(monkeypatch):
     points = torch.randn(700, 3, dtype=torch.float64)
     nearest = torch.cdist(points, points).fill_diagonal_(torch.inf).amin(1)
     torch.testing.assert_close(mrf.CoverTree(points).blocks_8, nearest)
+
+
+@pytest.mark.parametrize("shape", [(24, 30), (9, 11, 7)])
+def test_the_compiled_toeplitz_operator_equals_the_differentiable_one(shape):
+    operator = mrf.NUFFT(spiral(shape, FRAMES, 3), shape).in_subspace(torch.randn(FRAMES, 3).double())
+    images = torch.randn(2, 3, *shape, dtype=torch.complex128)
+    tracked = operator.normal(images.clone().requires_grad_())
+    assert tracked.requires_grad
+    torch.testing.assert_close(operator.normal(images), tracked)
+    torch.testing.assert_close(tracked, operator.adjoint(operator(images)))
+
+
+@pytest.mark.parametrize("basis_type", [None, torch.float32, torch.complex64])
+def test_real_data_lose_no_imaginary_part_on_the_way(basis_type):
+    operator = mrf.EPI.random(SHAPE, FRAMES, 3)
+    if basis_type is not None:
+        operator = operator.in_subspace(torch.randn(FRAMES, 3, dtype=basis_type))
+    for apply, shape in ((operator, operator.image_shape), (operator.adjoint, operator.kspace_shape)):
+        real = torch.randn(shape)
+        torch.testing.assert_close(apply(real), apply(real + 0j))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mrftorch._large import new_empty, pieces
-from mrftorch._tensors import in_precision_of
+from mrftorch._tensors import complex_type, in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape, has_values
 from mrftorch.operators.lattice import apply_period, period_of
@@ -85,13 +85,14 @@ class EPI(LinearOperator):
         self._readouts = Readouts(self.rows, self.shape[0])
 
     def _sample(self, images: Tensor) -> Tensor:
-        spectrum = self._by_rows(_centred(torch.fft.fftn, images))
+        spectrum = self._by_rows(_centred(torch.fft.fftn, images.to(complex_type(images))))
         if self.basis is not None:
             return self._readouts.expand(in_precision_of(self.basis, images), spectrum)
         picked = spectrum.flatten(1, 2).index_select(1, self._series_rows(images.device))
         return picked.reshape(len(images), self.frames, self.samples)
 
     def _sample_adjoint(self, kspace: Tensor) -> Tensor:
+        kspace = kspace.to(complex_type(kspace))
         if self.basis is not None:
             spectrum = self._readouts.collect(in_precision_of(self.basis, kspace), kspace)
         else:

@@ -7,15 +7,22 @@ on arrays 2^ndim times smaller.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import complex_type, real_type
+from mrftorch._kernels import Array
+from mrftorch._kernels import kernel as compiled
+from mrftorch._large import new_empty, pieces
+from mrftorch._tensors import complex_type, may_run_compiled, real_type
+from mrftorch._threads import run_in_chunks
 from mrftorch.operators.gridding import to_grid
 
 # Values of the doubled grid that one call to FINUFFT may fill.
 _VALUES_AT_ONCE = 2**24
+_TILE = 512
 
 
 def build_kernel(
@@ -26,7 +33,7 @@ def build_kernel(
     `strengths(row, column)` is that entry of Bᴴ W B at each of the `points`, `(samples, ndim)`.
     """
     rank, dims = basis.shape[1], len(shape)
-    kernel = basis.new_empty(2**dims, rank, rank, *shape)
+    kernel = new_empty(basis, (2**dims, rank, rank, *shape))
     upper = [(row, column) for row in range(rank) for column in range(row, rank)]
     # A real entry has a real spectrum, so two of them share a transform as its real and imaginary parts.
     sharing = 1 if basis.is_complex() else 2
@@ -51,22 +58,55 @@ def build_kernel(
 def apply_kernel(kernel: Tensor, images: Tensor) -> Tensor:
     """Convolve `images`, `(batch, rank, *shape)`, with a kernel from `build_kernel`."""
     axes = tuple(range(2, images.ndim))
-    total = _filter(kernel[0], images, axes)
-    for matrices, ramp in zip(kernel[1:], _ramps(images), strict=True):
-        total.addcmul_(_filter(matrices, images * ramp, axes), ramp.conj().resolve_conj())
+    images = images.to(complex_type(images))
+    total, channels = new_empty(images, images.shape).zero_(), pieces(images.shape[1], images[:, 0])
+    for matrices, ramp in zip(kernel, _ramps(images), strict=True):
+        spectrum, back = new_empty(images, images.shape), ramp.conj().resolve_conj()
+        for some in channels:
+            spectrum[:, some] = torch.fft.fftn(images[:, some] * ramp, dim=axes)
+        spectrum = _mix(matrices, spectrum)
+        for some in channels:
+            total[:, some].addcmul_(torch.fft.ifftn(spectrum[:, some], dim=axes, norm="forward"), back)
     return total
 
 
-def _filter(matrices: Tensor, images: Tensor, axes: tuple[int, ...]) -> Tensor:
-    spectrum = torch.fft.fftn(images, dim=axes)
+def _mix(matrices: Tensor, spectrum: Tensor) -> Tensor:
+    """Each frequency's matrix times its coefficients. It may overwrite `spectrum`."""
+    if not matrices.is_complex() and may_run_compiled(spectrum):
+        arrays = matrices.flatten(2).numpy(), torch.view_as_real(spectrum).flatten(2).numpy()
+        run_in_chunks(partial(_mix_range, *arrays), arrays[0].shape[2], _TILE)
+        return spectrum
     # With real and imaginary parts in separate planes, real matrices take half the work, and vectorise.
     planes = spectrum[None] if matrices.is_complex() else torch.stack([spectrum.real, spectrum.imag])
     columns = planes.split(1, 2)
     mixed = matrices[0] * columns[0]
     for matrix, column in zip(matrices[1:], columns[1:], strict=True):
         mixed.addcmul_(matrix, column)
-    spectrum = mixed[0] if matrices.is_complex() else torch.complex(*mixed)
-    return torch.fft.ifftn(spectrum, dim=axes, norm="forward")
+    return mixed[0] if matrices.is_complex() else torch.complex(*mixed)
+
+
+@compiled
+def _mix_range(matrices: Array, spectrum: Array, first: int, last: int) -> None:
+    """In place, with real and imaginary parts in turn along the last axis of `spectrum`."""
+    rank = len(matrices)
+    given, mixed = np.empty((rank, 2, _TILE), spectrum.dtype), np.empty((2, _TILE), spectrum.dtype)
+    for begin in range(first, last, _TILE):
+        count = min(_TILE, last - begin)
+        for item in range(len(spectrum)):
+            for column in range(rank):
+                pairs = spectrum[item, column, 2 * begin :]
+                for i in range(count):
+                    given[column, 0, i], given[column, 1, i] = pairs[2 * i], pairs[2 * i + 1]
+            for row in range(rank):
+                mixed[:] = 0
+                for column in range(rank):
+                    entries = matrices[column, row, begin:]
+                    for i in range(count):
+                        mixed[0, i] += entries[i] * given[column, 0, i]
+                        mixed[1, i] += entries[i] * given[column, 1, i]
+                pairs = spectrum[item, row, 2 * begin :]
+                for i in range(count):
+                    pairs[2 * i], pairs[2 * i + 1] = mixed[0, i], mixed[1, i]
 
 
 def _spectra(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -84,10 +124,10 @@ def _spectra(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _ramps(images: Tensor) -> list[Tensor]:
-    """The phase ramps that shift the spectrum by half a step, for every shift but none."""
+    """The phase ramps that shift the spectrum by half a step, along every choice of axes."""
     ramps = [torch.ones((), dtype=complex_type(images), device=images.device)]
     for size in images.shape[2:]:
         phase = torch.arange(size, dtype=real_type(images), device=images.device) * (-math.pi / size)
         along = torch.polar(torch.ones_like(phase), phase)
         ramps = [shifted for ramp in ramps for shifted in (ramp[..., None], ramp[..., None] * along)]
-    return ramps[1:]
+    return ramps
