@@ -22,6 +22,7 @@ class Run:
         crowded: the share of the sampled queries that had too many candidates for the library's buffer.
         same_atoms: the share of the object that ends on the same atom as in the first run on this scan.
         seconds: the whole call of the solver, where it was timed.
+        diverged: the solver gave up; the history holds the iterations before that.
     """
 
     scan: str
@@ -37,6 +38,7 @@ class Run:
     crowded: float
     same_atoms: float
     seconds: float | None
+    diverged: bool = False
 
     @property
     def method(self) -> str:

@@ -56,7 +56,7 @@ def _rows(runs: list[Run]) -> list[dict[str, str]]:
             "scan": run.scan,
             "search": run.method,
             "rank": str(run.rank),
-            "iterations": str(run.iterations),
+            "iterations": f"{run.iterations}, diverged" if run.diverged else str(run.iterations),
             "NRMSE": f"{run.history['nrmse'][-1]:.2e}",
             "T1 (ms)": f"{1e3 * run.history['t1_mae'][-1]:.2f}",
             "T2 (ms)": f"{1e3 * run.history['t2_mae'][-1]:.2f}",

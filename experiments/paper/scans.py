@@ -59,19 +59,22 @@ class Scan:
 
         voxels = self._sample(self._sample_size // (4 if dictionary.atoms.numel() > _LARGE else 1))
         history, answers = defaultdict[str, list[float]](list), list[Answer]()
-        start = None
+        indices = list[torch.Tensor]()
 
         def record(now: Progress) -> None:
-            nonlocal start
             figures = {"distances": now.distances} | self.errors(now.estimate)._asdict()
             for name in ("distances", "nrmse", "t1_mae", "t2_mae"):
                 history[name].append(figures[name])
             queries = now.estimate.unprojected.flatten(1)[:, voxels].T.real
-            answers.extend(literal.search(queries, epsilon or 0, start))
-            start = now.estimate.index.flatten()[voxels]
+            answers.extend(literal.search(queries, epsilon or 0, indices[-1][voxels] if indices else None))
+            indices.append(now.estimate.index.flatten())
 
-        result = solve(callback=record)
-        atoms = result.index.flatten()[self.mask]
+        diverged = False
+        try:
+            solve(callback=record)
+        except mrf.DivergenceError:
+            diverged = True
+        atoms = indices[-1][self.mask]
         if self._first_atoms is None:
             self._first_atoms = atoms
         costs = torch.tensor([answer.evaluations for answer in answers]).view(-1, len(voxels)).double()
@@ -88,7 +91,8 @@ class Scan:
             literal_in_object=float(costs[:, self.mask[voxels]].mean()),
             crowded=fmean(answer.crowded for answer in answers),
             same_atoms=float((atoms == self._first_atoms).double().mean()),
-            seconds=measure(solve, repeats=3, budget=1.0).seconds if timed else None,
+            seconds=measure(solve, repeats=3, budget=1.0).seconds if timed and not diverged else None,
+            diverged=diverged,
         )
 
     def _sample(self, count: int) -> torch.Tensor:

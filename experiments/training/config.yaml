@@ -33,7 +33,7 @@ validation:
   ratio: 32
   snr_db: 25
 
-steps: 900
+steps: 2400
 batch: 2
 learning_rate: 3e-3
 checkpointing: false

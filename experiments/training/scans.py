@@ -35,7 +35,7 @@ class Batch(NamedTuple):
 
 
 def random_head(size: int, random: np.random.Generator) -> Phantom:
-    """A head with lesions and smooth changes. In half of all heads, voxels on a border mix their tissues."""
+    """A head with lesions and smooth changes. Half of all heads have mixed borders, and half have grain."""
     finer = int(random.integers(1, 3))
     head = brain(
         (finer * size, finer * size),
@@ -52,7 +52,13 @@ def random_head(size: int, random: np.random.Generator) -> Phantom:
     weight = mean(density.abs())
     rates = {name: mean(density.abs() / head.maps[name].clamp(min=1e-3)) for name in ("t1", "t2")}
     maps = {name: weight / rate.clamp(min=1e-9) for name, rate in rates.items()}
-    return from_maps(maps | {"pd": torch.complex(mean(density.real), mean(density.imag))})
+    maps["pd"] = torch.complex(mean(density.real), mean(density.imag))
+    # Without grain the network learns that all fine detail is noise.
+    strength, width = max(0.0, random.uniform(-0.15, 0.15)), int(random.integers(1, 5))
+    for name, image in maps.items():
+        noise = torch.from_numpy(random.standard_normal((1, size + width - 1, size + width - 1), np.float32))
+        maps[name] = image * torch.exp(strength * width * avg_pool2d(noise, width, stride=1)[0])
+    return from_maps(maps)
 
 
 def validation_head(size: int, number: int) -> Phantom:

@@ -7,8 +7,7 @@ network was trained with as `atoms`, `values` (parameters × atoms) and `basis`;
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from torch import Tensor, nn
 from mrftorch._atomic import atomic_path
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
+from mrftorch.io.store import explained
 from mrftorch.nn.prior import ConvolutionalPrior
 from mrftorch.nn.unrolled import UnrolledNetwork
 from mrftorch.recon.projection import ConeProjection
@@ -27,6 +27,7 @@ from mrftorch.recon.refine_tangent import TangentStep
 from mrftorch.search.cover_tree import CoverTree
 
 FORMAT, VERSION = "mrftorch-network", 1
+_explained = partial(explained, content="network", remedy="give the checkpoint.npz of a training run")
 
 _REFINERS: dict[str, Any] = {"none": type(None), "tangent": TangentStep, "gauss_newton": GaussNewton}
 _PRIOR_SETTINGS = ("rank", "spatial_dims", "width", "depth")
@@ -164,17 +165,3 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tenso
 
 def _under(prefix: str, stored: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): tensor for name, tensor in stored.items() if name.startswith(prefix)}
-
-
-@contextmanager
-def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Cannot read the network {path}: {str(error).rstrip('.')}.") from error
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"Cannot read the network {path}: {error.strerror}.") from error
-    except Exception as error:  # Damage can surface as almost any error of zipfile, NumPy or JSON.
-        raise InputError(
-            f"{path} is damaged or is no mrftorch network; give the checkpoint.npz of a training run."
-        ) from error

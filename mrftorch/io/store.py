@@ -7,6 +7,8 @@ so they are not stored.
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +53,7 @@ def load_dictionary(
     path: str | os.PathLike[str], *, model: Model | None = None
 ) -> tuple[Dictionary, CoverTree | None]:
     """Read what `save_dictionary` wrote. Give the `model` that made the atoms if they are to be refined."""
-    try:
+    with explained(path, "dictionary", "save it again"):
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             header = json.loads(str(arrays["header"]))
             if header["format"] != FORMAT:
@@ -67,9 +69,16 @@ def load_dictionary(
             return dictionary, None
         points = search_points(dictionary)[1]
         return dictionary, CoverTree._restore(points, header["metric"], stored["level"], stored["parent"])
-    except (InputError, FileNotFoundError, PermissionError) as error:
-        raise InputError(f"Cannot read the dictionary {path}: {error}.") from error
+
+
+@contextmanager
+def explained(path: str | os.PathLike[str], content: str, remedy: str) -> Iterator[None]:
+    """Turn any failure to read a file of ours, which should hold `content`, into a message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot read the {content} {path}: {str(error).rstrip('.')}.") from error
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read the {content} {path}: {error.strerror}.") from error
     except Exception as error:  # Damage can surface as almost any error of zipfile, NumPy or JSON.
-        raise InputError(
-            f"{path} is damaged or is no mrftorch dictionary ({error!r}); save it again."
-        ) from error
+        raise InputError(f"{path} is damaged or is no mrftorch {content}; {remedy}.") from error
