@@ -48,10 +48,11 @@ class NUFFT(LinearOperator):
         With them, `normal` is close to the identity on a still image, averaged over the frames.
         """
         points = self._points(self.trajectory)
-        visits = points.new_zeros(len(self._first_frames))
-        visits.index_add_(0, self._interleaf, points.new_ones(self.frames))
-        areas = density_weights(points, visits.repeat_interleave(self.samples), self.shape)
-        return self.frames * areas.reshape(-1, 1, self.samples)[self._interleaf]
+        if [(areas.dtype, areas.device) for areas in self._areas] != [(points.dtype, points.device)]:
+            visits = points.new_zeros(len(self._first_frames))
+            visits.index_add_(0, self._interleaf, points.new_ones(self.frames))
+            self._areas[:] = [density_weights(points, visits.repeat_interleave(self.samples), self.shape)]
+        return self.frames * self._areas[0].reshape(-1, 1, self.samples)[self._interleaf]
 
     def _derive_state(self) -> None:
         """Find the frames that repeat an interleaf, which is then gridded only once."""
@@ -64,6 +65,7 @@ class NUFFT(LinearOperator):
         self.register_buffer("_first_frames", distinct.to(self.trajectory.device), persistent=False)
         self.register_buffer("_interleaf", interleaf.to(self.trajectory.device), persistent=False)
         self._readouts = Readouts(self._interleaf[:, None], len(distinct))
+        self._areas: list[Tensor] = []  # In a list, so that this operator's variants share them.
 
     def _sample(self, images: Tensor) -> Tensor:
         images = images.to(complex_type(images)) / math.sqrt(math.prod(self.shape))

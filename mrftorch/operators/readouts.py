@@ -39,7 +39,7 @@ class Readouts(nn.Module):
 
     def collect(self, basis: Tensor, kspace: Tensor) -> Tensor:
         """The adjoint of `expand`, for complex `kspace`."""
-        lines = kspace.reshape(len(kspace), self.frames * self.lines, -1)
+        lines = kspace.reshape(len(kspace), self.frames * self.lines, -1).contiguous()
         # A spare slot reads acquisition 0, and its row of the basis is zero.
         sources = self._blocks(torch.arange(lines.shape[1], device=lines.device).view(1, -1, 1))[0, ..., 0]
         matrices, readouts = self._basis_blocks(basis).mH, self.block_readout.to(lines.device)

@@ -113,3 +113,14 @@ assert [torch.equal(result, alone) for result in loader] == [True, True]
 def test_loads_lazily_obeys_the_thread_count_and_survives_a_fork():
     environment = {**os.environ, "OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "1"}
     subprocess.run([sys.executable, "-c", FORKING], check=True, timeout=120, env=environment)
+
+
+def test_kept_density_weights_follow_the_precision_and_a_loaded_trajectory():
+    first, second = (NUFFT(torch.rand(3, 20, 2) - 0.5, (6, 6)) for _ in range(2))
+    with torch.inference_mode():
+        first.with_coil_maps(None).density_weights()
+    (first.density_weights() * torch.ones((), requires_grad=True)).sum().backward()
+    assert first.double().density_weights().dtype == torch.float64
+    first.float().density_weights()
+    first.load_state_dict(second.state_dict())
+    assert torch.equal(first.density_weights(), second.density_weights())
