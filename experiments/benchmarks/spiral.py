@@ -4,11 +4,14 @@ Each has its best of twelve settings on this scan, and the same dictionary and t
 density weights, the Toeplitz kernel and all matching; BART's leaves matching out.
 """
 
+import math
 import os
 import shutil
 import subprocess
 import tempfile
 import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +24,7 @@ from experiments.common import NoReferenceData, reference_data
 from experiments.spiral_scan import SpiralScan
 
 _CASE = "spiral brain, 128 × 128, 500 frames, 4 coils"
-_RANK, _ITERATIONS, _STRENGTH = 6, 8, 0.8
+_RANK, _ITERATIONS, _STRENGTHS = 6, (5, 8, 12), (0.4, 0.6, 0.8, 1.0)
 _BART_SETTINGS = "-i 200 -u 0.005 -R T:3:64:0.00005"
 
 
@@ -33,16 +36,17 @@ def run() -> list[Row]:
         return [Row(_CASE, "all", note=f"skipped: {error}")]
     project = mrf.ConeProjection(scan.dictionary(_RANK))
 
-    def reconstruct() -> mrf.Reconstruction:
-        solver = mrf.IPG(project, _ITERATIONS, prior=mrf.JointTotalVariation(_STRENGTH))
+    def reconstruct(iterations: int, strength: float) -> mrf.Reconstruction:
+        solver = mrf.IPG(project, iterations, prior=mrf.JointTotalVariation(strength))
         return solver(scan.kspace, mrf.NUFFT(scan.trajectory, scan.shape, scan.truth["coil_maps"]))
 
     def note(estimate: mrf.Reconstruction) -> str:
         return "errors: T1 {:.3f}%, T2 {:.3f}%".format(*scan.errors(estimate))
 
-    reconstruct()
-    ours = measure(reconstruct)
-    rows = [ours.row(_CASE, "mrftorch", note(ours.result))]
+    errors = {setting: scan.errors(reconstruct(*setting)) for setting in product(_ITERATIONS, _STRENGTHS)}
+    iterations, strength = min(errors, key=lambda setting: math.prod(errors[setting]))
+    ours = measure(partial(reconstruct, iterations, strength))
+    rows = [ours.row(_CASE, f"mrftorch, {iterations} iterations, strength {strength}", note(ours.result))]
     if shutil.which("bart") is None:
         return [*rows, skipped(_CASE, "BART pics", "bart")]
     assert project.dictionary.basis is not None

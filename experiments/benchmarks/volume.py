@@ -1,4 +1,4 @@
-"""Time and peak memory of a 3-D scan with four coils, from k-space to maps at the defaults for raw data."""
+"""Time and peak memory of a 3-D scan with four coils, from k-space to maps in ten iterations."""
 
 import time
 from functools import partial
