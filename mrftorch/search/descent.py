@@ -18,6 +18,7 @@ from mrftorch._lanes import (
     less,
     load,
     maximum,
+    minimum,
     smallest,
     sqrt,
     store,
@@ -68,13 +69,12 @@ def nearest_branch_first(
     moduli[0] = -1
     block = depth = evaluations = np.int64(0)  # A plain 0 would have each callee compiled twice.
     while True:
-        waiting = item(blocks.filled, block)
+        waiting, is_inner = item(blocks.filled, block), block < len(blocks.below)
         evaluations += waiting
         while True:
-            squared, overlap = to_centres(
-                query, blocks.centres, block, half, offsets, block < len(blocks.below)
-            )
-            others = squared
+            squared, overlap = to_centres(query, blocks.centres, block, half, offsets, is_inner)
+            # This turns NaN into infinity. NaN has no order, and would lead down a lane with nothing below.
+            squared = others = minimum(squared, math.inf)
             while less(others, best_squared):
                 least = smallest(others)
                 lane = first_lane(at_most(others, least))
@@ -89,7 +89,7 @@ def nearest_branch_first(
                 break
             block, waiting = block + 1, waiting - LANES
 
-        if block < len(blocks.below):
+        if is_inner:
             bound = maximum(sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS), 0)
             bound = bound * bound
             if lane_count(at_most(bound, limit)) > balls_suffice:

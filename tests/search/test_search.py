@@ -324,3 +324,17 @@ def test_cuda_agrees_with_the_cpu(kind):
     search, queries = kind(torch.randn(900, 5)), torch.randn(300, 5)
     expected = search.search(queries).index
     assert torch.equal(search.cuda().search(queries.cuda()).index.cpu(), expected)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "phase_invariant"])
+@pytest.mark.parametrize(("epsilon", "stop"), [(0, "node"), (0.4, "node"), (0.4, "level")])
+@pytest.mark.parametrize("unit", [False, True])
+@pytest.mark.parametrize("warm", [False, True])
+def test_the_queries_of_a_diverging_solver_still_get_some_point(metric, epsilon, stop, unit, warm):
+    points = normalize(torch.randn(2000, 4))
+    extremes = torch.tensor([torch.nan, torch.inf, -torch.inf, 3e38, -2e19, 1e-42, 0, 1])
+    queries = torch.cat([torch.cartesian_prod(*[extremes] * 4), points[:5]])
+    start = torch.randint(2000, (len(queries),)) if warm else None
+    index = mrf.CoverTree(points, metric=metric).find(queries, epsilon, start, stop, unit)[0]
+    assert 0 <= index.min() <= index.max() < len(points)
+    assert index[-5:].tolist() == [0, 1, 2, 3, 4]
