@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from mrftorch._atomic import atomic_path
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
-from mrftorch.io.store import explained
+from mrftorch.io.store import reading
 from mrftorch.nn.prior import ConvolutionalPrior
 from mrftorch.nn.unrolled import UnrolledNetwork
 from mrftorch.recon.projection import ConeProjection
@@ -27,7 +27,7 @@ from mrftorch.recon.refine_tangent import TangentStep
 from mrftorch.search.cover_tree import CoverTree
 
 FORMAT, VERSION = "mrftorch-network", 1
-_explained = partial(explained, content="network", remedy="give the checkpoint.npz of a training run")
+_reading = partial(reading, content="network", remedy="give the checkpoint.npz of a training run")
 
 _REFINERS: dict[str, Any] = {"none": type(None), "tangent": TangentStep, "gauss_newton": GaussNewton}
 _PRIOR_SETTINGS = ("rank", "spatial_dims", "width", "depth")
@@ -89,12 +89,12 @@ def load_network(
             network was trained on is refused.
         prior: a module to load the weights into, if the prior was not a `ConvolutionalPrior`.
     """
-    with _explained(path):
+    with _reading(path):
         header, stored = _read(path)
         values = dict(zip(header["parameters"], stored["values"], strict=True))
         dictionary = Dictionary(stored["atoms"], values, basis=stored.get("basis"), model=model)
     _check_model(path, dictionary, model)
-    with _explained(path):
+    with _reading(path):
         if prior is None and header["prior"] is None:
             raise InputError("its prior is a module of your own; pass one like it to load_network as `prior`")
         prior = ConvolutionalPrior(**header["prior"]) if prior is None else prior
@@ -108,7 +108,7 @@ def load_network(
 
 def load_training_state(path: str | os.PathLike[str]) -> TrainingState:
     """The `training` that was given to `save_network`."""
-    with _explained(path):
+    with _reading(path):
         header, stored = _read(path)
         if header["notes"] is None:
             raise InputError("it was saved without the state of its training, so it cannot be resumed")

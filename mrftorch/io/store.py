@@ -53,7 +53,7 @@ def load_dictionary(
     path: str | os.PathLike[str], *, model: Model | None = None
 ) -> tuple[Dictionary, CoverTree | None]:
     """Read what `save_dictionary` wrote. Give the `model` that made the atoms if they are to be refined."""
-    with explained(path, "dictionary", "save it again"):
+    with reading(path, "dictionary", "save it again"):
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             header = json.loads(str(arrays["header"]))
             if header["format"] != FORMAT:
@@ -72,7 +72,7 @@ def load_dictionary(
 
 
 @contextmanager
-def explained(path: str | os.PathLike[str], content: str, remedy: str) -> Iterator[None]:
+def reading(path: str | os.PathLike[str], content: str, remedy: str) -> Iterator[None]:
     """Turn any failure to read a file of ours, which should hold `content`, into a message."""
     try:
         yield
