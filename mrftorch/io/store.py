@@ -81,4 +81,4 @@ def reading(path: str | os.PathLike[str], content: str, remedy: str) -> Iterator
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read the {content} {path}: {error.strerror}.") from error
     except Exception as error:  # Damage can surface as almost any error of zipfile, NumPy or JSON.
-        raise InputError(f"{path} is damaged or is no mrftorch {content}; {remedy}.") from error
+        raise InputError(f"{path} is damaged or is no mrftorch {content} ({error!r}); {remedy}.") from error

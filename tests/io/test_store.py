@@ -80,3 +80,9 @@ def test_damage_is_refused_or_harmless(tmp_path):
             assert dictionary.decode(dictionary.atoms).tolist() == [[2, 0, 0], [0, 0, 3], [1, 0, 1]]
 
     check()
+
+
+def test_a_file_of_another_format_is_refused_with_the_cause(tmp_path):
+    np.savez(tmp_path / "other.npz", header='{"format": "mrftorch-network"}')
+    with pytest.raises(mrf.InputError, match="its format is 'mrftorch-network'"):
+        load_dictionary(tmp_path / "other.npz")
