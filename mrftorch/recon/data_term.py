@@ -8,12 +8,7 @@ from torch import Tensor
 
 from mrftorch._kernels import Array, summing_kernel
 from mrftorch._large import add
-from mrftorch._tensors import (
-    as_floating,
-    has_values,
-    in_precision_of,
-    require_finite,
-)
+from mrftorch._tensors import as_floating, has_values, in_precision_of, require_finite
 from mrftorch._threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError

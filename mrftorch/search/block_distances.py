@@ -151,16 +151,16 @@ def _over_box(
     The factor is the query from `shift` on; from coordinate `turn` on, it is minus the query's beginning.
     """
     width = blocks.centres.shape[1]
-    value = first = second = third = zeros(query)
+    value = zeros(query)
+    slopes = (value, value, value)
     for i in range(width):
         factor = item(query, shift + i) if i < turn else -item(query, i - turn)
         row = block * width + i
         value += factor * load(blocks.centres, row)
-        first += factor * load(blocks.directions, row * DIRECTIONS)
-        second += factor * load(blocks.directions, row * DIRECTIONS + 1)
-        third += factor * load(blocks.directions, row * DIRECTIONS + 2)
+        slopes = _add_along(slopes, factor, blocks.directions, row)
+    first, second, third = slopes
     middle, half_width = block * EXTENTS + MIDDLE, block * EXTENTS + HALF_WIDTH
-    for k, slope in enumerate((first, second, third)):
+    for k, slope in enumerate(slopes):
         value += slope * load(blocks.extents, middle + k)
     return value, (
         first * load(blocks.extents, half_width),

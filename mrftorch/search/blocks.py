@@ -213,7 +213,7 @@ def _fit_slab(offsets: Array, extents: Array, directions: Array) -> None:
 
 @kernel
 def _main_direction(offsets: Array, direction: Array, length: float) -> Array:
-    """By power iteration. Any unit vector would give a valid slab, so it need not converge."""
+    """By power iteration. Any unit vector in their span gives a valid slab, so it need not converge."""
     for _ in range(_POWER_ITERATIONS):
         image = np.zeros(len(direction))
         for offset in offsets:
