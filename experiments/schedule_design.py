@@ -16,7 +16,7 @@ from torch import Tensor
 from tqdm import trange
 
 import mrftorch as mrf
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.io import read_schedule
 from mrftorch.phantoms.tissues import GREY_MATTER, SEGMENTS, TISSUES, WHITE_MATTER
 from mrftorch.physics.trains import fisp_schedule

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import mrftorch as mrf
-from mrftorch import _large, phantoms
+from mrftorch import phantoms
+from mrftorch._runtime import large as _large
 from mrftorch.operators.trajectories import spiral
 from mrftorch.physics.trains import fisp_schedule
 from mrftorch.search import tree_cpu

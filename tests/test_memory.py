@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from mrftorch import _memory
-from mrftorch._memory import require_memory
+from mrftorch._runtime import memory as _memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 
 

@@ -17,7 +17,7 @@ from experiments.benchmarks import (
     volume,
 )
 from experiments.benchmarks.report import table
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 
 BENCHMARKS = {
     "search": search.run,

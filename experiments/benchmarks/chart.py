@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from experiments.benchmarks.report import Row
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 
 
 def draw(rows: list[Row], path: Path) -> None:

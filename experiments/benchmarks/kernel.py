@@ -10,9 +10,9 @@ from torch.nn.functional import normalize
 import mrftorch as mrf
 from experiments.benchmarks.problems import noisy_queries, paper_dictionary
 from experiments.benchmarks.report import Row, measure, measure_in_turns
-from mrftorch._kernels import Array, kernel
-from mrftorch._lanes import LANES, load, smallest
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, kernel
+from mrftorch._runtime.lanes import LANES, load, smallest
+from mrftorch._runtime.threads import run_in_chunks
 
 _CHAINS, _STEPS, _CALLS = 12, 1 << 18, 128
 _PEAK = "multiply-adds in registers"

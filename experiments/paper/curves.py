@@ -7,7 +7,7 @@ from typing import TypeVar
 from matplotlib.figure import Figure
 
 from experiments.paper.records import Run
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 
 Key = TypeVar("Key", bound=Hashable)
 _ERRORS = {"nrmse": ("NRMSE", 1), "t1_mae": ("T1 error (ms)", 1e3), "t2_mae": ("T2 error (ms)", 1e3)}

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import mrftorch as mrf
-from mrftorch._kernels import Array
+from mrftorch._runtime.kernels import Array
 from mrftorch.search.build import list_children
 from mrftorch.search.descent import level_by_level
 from mrftorch.search.metric import as_parts, as_rows, distance

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mrftorch import InputError
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 
 _VERSION = 1
 

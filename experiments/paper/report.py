@@ -7,7 +7,7 @@ from experiments.paper.curves import accuracy_against_cost, cost_against_size, g
 from experiments.paper.records import Run
 from experiments.paper.stages import EXPERIMENTS
 from mrftorch import InputError
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 
 _ACCURACY_FIGURES = {
     "accuracy": ("lattice-8", "lattice-16"),

@@ -18,7 +18,7 @@ from experiments.training.parts import new_network
 from experiments.training.scans import TrainingScans, Truth
 from experiments.training.settings import Settings
 from experiments.training.validation import Validator
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app.sequences import build_model
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.io.checkpoint import TrainingState, load_network, load_training_state, save_network

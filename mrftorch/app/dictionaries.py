@@ -12,7 +12,7 @@ from filelock import FileLock
 from torch import Tensor
 from tqdm import tqdm
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.app.records import source_digest
 from mrftorch.app.settings import Axis, GridAtoms, Settings
 from mrftorch.dictionary.dictionary import Dictionary

@@ -10,7 +10,7 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app.panels import flatten, in_order, scale_of, style_of, visible
 
 Maps = dict[str, np.ndarray]

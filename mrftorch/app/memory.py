@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.app import settings as schema
 
 _COMPLEX = 8

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app.config import input_files
 from mrftorch.app.settings import Settings
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app import records
 from mrftorch.app.report import COSTS, ERRORS, RESIDUAL, headline, short_path
 from mrftorch.app.sweep import Job, Plan

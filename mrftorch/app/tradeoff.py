@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app.report import ERRORS, RESIDUAL
 
 Result = tuple[dict[str, str], dict[str, float]]

@@ -5,8 +5,15 @@ from collections.abc import Callable, Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from mrftorch._memory import require_memory
-from mrftorch._tensors import as_floating, in_precision_of, read_state, register_state, require_finite, times
+from mrftorch._runtime.memory import require_memory
+from mrftorch._runtime.tensors import (
+    as_floating,
+    in_precision_of,
+    read_state,
+    register_state,
+    require_finite,
+    times,
+)
 from mrftorch.dictionary.subspace import check_size, learn_basis, real_if_possible, sample_of
 from mrftorch.errors import InputError
 from mrftorch.physics.models import SignalModel

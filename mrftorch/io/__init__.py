@@ -2,13 +2,13 @@
 
 from mrftorch.io.checkpoint import load_network, save_network
 from mrftorch.io.dictionaries import read_dictionary
-from mrftorch.io.images import Series, read_map, read_series
+from mrftorch.io.images import read_map, read_series
 from mrftorch.io.kspace import read_kspace
 from mrftorch.io.mrd import read_ismrmrd
 from mrftorch.io.nifti import write_nifti
-from mrftorch.io.scan import Scan
 from mrftorch.io.schedules import read_schedule
 from mrftorch.io.store import load_dictionary, save_dictionary
+from mrftorch.scan import Scan, Series
 
 __all__ = [
     "Scan",

@@ -20,7 +20,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 import psutil
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 
 Result = TypeVar("Result")

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
 from mrftorch.io.store import reading

@@ -1,7 +1,6 @@
 """Image series and single maps, from any format that holds arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,7 @@ from torch import Tensor
 
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import ArrayFile, Shape, long_axes, open_source, to_tensor
-
-
-@dataclass(frozen=True)
-class Series:
-    """`images` (frames, *spatial), real or complex; `affine` (4, 4) from voxels to RAS mm, if known."""
-
-    images: Tensor
-    affine: Tensor | None = None
+from mrftorch.scan import Series
 
 
 def read_series(

@@ -8,17 +8,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io import axes as layout
 from mrftorch.io.arrays import ArrayFile, Shape, long_axes, open_source, to_tensor
 from mrftorch.io.axes import GRID, READOUT, Axes, arrange
 from mrftorch.io.sampling import grid_trajectory, sampled_points, stack_frames, whole_rows
-from mrftorch.io.scan import (
+from mrftorch.io.scan_parts import (
     COIL_MAP_NAMES,
     NOISE_NAMES,
     TRAJECTORY_NAMES,
-    Scan,
     centred_affine,
     chosen_slices,
     field_of_view,
@@ -28,6 +27,7 @@ from mrftorch.io.scan import (
     read_coil_maps,
     read_noise,
 )
+from mrftorch.scan import Scan
 
 _KSPACE_NAMES = ("kspace", "k_space", "ksp", "kdata", "raw", "rawdata", "raw_data", "data")
 _SHAPE_NAMES = ("shape", "matrix", "matrix_size")

@@ -18,9 +18,8 @@ from mrftorch.io.mrd_file import Acquisitions, Encoding, load_acquisitions
 from mrftorch.io.mrd_geometry import check_voxel_size, image_space, scanner_affine
 from mrftorch.io.mrd_readouts import grid_readouts, is_stack, merged, trajectory_readouts
 from mrftorch.io.sampling import Frame, stack_frames
-from mrftorch.io.scan import (
+from mrftorch.io.scan_parts import (
     TRAJECTORY_NAMES,
-    Scan,
     chosen_slices,
     image_shape,
     in_cycles_per_voxel,
@@ -28,6 +27,7 @@ from mrftorch.io.scan import (
     read_coil_maps,
     read_noise,
 )
+from mrftorch.scan import Scan
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from mrftorch.errors import InputError
 from mrftorch.io.arrays import Shape
 from mrftorch.io.mrd_file import Acquisitions, Encoding
 from mrftorch.io.mrd_readouts import grid_matrix
-from mrftorch.io.scan import centred_affine, field_of_view
+from mrftorch.io.scan_parts import centred_affine, field_of_view
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0])
 _SMALLEST_FOV_MM = 2

@@ -9,7 +9,7 @@ import nibabel
 import numpy as np
 from torch import Tensor
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.errors import InputError
 from mrftorch.io._guard import require_room
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import Shape
 

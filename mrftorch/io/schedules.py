@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import listing, split_source
 from mrftorch.io.columns import Column, read_columns

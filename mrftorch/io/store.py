@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mrftorch._atomic import atomic_path
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
 from mrftorch.recon.atom_search import check_search, search_points

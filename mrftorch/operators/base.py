@@ -9,7 +9,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import as_floating, has_values, in_precision_of, read_state, real_type, register_state
+from mrftorch._runtime.tensors import (
+    as_floating,
+    has_values,
+    in_precision_of,
+    read_state,
+    real_type,
+    register_state,
+)
 from mrftorch.errors import InputError
 
 

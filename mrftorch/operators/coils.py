@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, complex_type, has_values, in_precision_of, real_type
+from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of, real_type
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator
 

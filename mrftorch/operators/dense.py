@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, has_values, in_precision_of, read_state, register_state
+from mrftorch._runtime.tensors import as_floating, has_values, in_precision_of, read_state, register_state
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape
 from mrftorch.operators.readouts import multiply

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mrftorch._large import new_empty, pieces
-from mrftorch._tensors import complex_type, in_precision_of
+from mrftorch._runtime.large import new_empty, pieces
+from mrftorch._runtime.tensors import complex_type, in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape, has_values
 from mrftorch.operators.lattice import apply_period, period_of

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.threads import run_in_chunks
 
 
 @torch.library.custom_op("mrftorch::to_points", mutates_args=())

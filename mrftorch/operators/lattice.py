@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array, inner_kernel
-from mrftorch._kernels import kernel as compiled
-from mrftorch._lanes import Lanes, memory_access
-from mrftorch._large import new_empty
-from mrftorch._tensors import may_run_compiled
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, inner_kernel
+from mrftorch._runtime.kernels import kernel as compiled
+from mrftorch._runtime.lanes import Lanes, memory_access
+from mrftorch._runtime.large import new_empty
+from mrftorch._runtime.tensors import may_run_compiled
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.operators.readouts import multiply
 
 # Beyond this period an FFT is quicker than a matrix.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, complex_type, has_values, in_precision_of
+from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape
 from mrftorch.operators.density import density_weights

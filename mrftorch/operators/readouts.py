@@ -7,7 +7,7 @@ so that a single batched product goes between coefficients and frames, and no fu
 import torch
 from torch import Tensor, nn
 
-from mrftorch._large import new_empty, pieces
+from mrftorch._runtime.large import new_empty, pieces
 
 
 class Readouts(nn.Module):

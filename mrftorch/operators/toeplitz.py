@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array
-from mrftorch._kernels import kernel as compiled
-from mrftorch._large import new_empty, pieces
-from mrftorch._tensors import complex_type, may_run_compiled, real_type
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array
+from mrftorch._runtime.kernels import kernel as compiled
+from mrftorch._runtime.large import new_empty, pieces
+from mrftorch._runtime.tensors import complex_type, may_run_compiled, real_type
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.operators.gridding import to_grid
 
 # Values of the doubled grid that one call to FINUFFT may fill.

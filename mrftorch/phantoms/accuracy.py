@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import in_precision_of
+from mrftorch._runtime.tensors import in_precision_of
 from mrftorch.errors import InputError
 from mrftorch.phantoms.phantom import Phantom
 from mrftorch.phantoms.signals import SignalModel, true_signals

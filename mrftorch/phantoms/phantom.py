@@ -7,13 +7,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, in_precision_of
+from mrftorch._runtime.tensors import as_floating, in_precision_of
+from mrftorch._runtime.values import TensorValue
 from mrftorch.errors import InputError
 from mrftorch.phantoms.tissues import Tissue
 
 
 @dataclass(frozen=True)
-class Phantom:
+class Phantom(TensorValue):
     """An object whose true maps are known.
 
     Attributes:
@@ -26,13 +27,6 @@ class Phantom:
     maps: dict[str, Tensor]
     labels: Tensor | None
     mask: Tensor
-
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Phantom":
-        """The same object on `device`, in the precision of `dtype`; a complex density stays complex."""
-        like = self.maps["t1"].new_empty(0).to(device=device, dtype=dtype)
-        maps = {name: in_precision_of(image, like) for name, image in self.maps.items()}
-        labels = None if self.labels is None else self.labels.to(like.device)
-        return Phantom(maps, labels, self.mask.to(like.device))
 
     def on_grid(self, values: Mapping[str, Tensor]) -> "Phantom":
         """This object with each (T1, T2) moved to the nearest pair, by ratio, in a dictionary's `values`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import in_precision_of
+from mrftorch._runtime.tensors import in_precision_of
 from mrftorch.phantoms.phantom import Phantom
 
 SignalModel = Callable[..., Tensor]

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
 
-from mrftorch._tensors import as_floating
+from mrftorch._runtime.tensors import as_floating
 from mrftorch.errors import InputError
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from mrftorch._tensors import times
+from mrftorch._runtime.tensors import times
 from mrftorch.physics._values import is_readable
 from mrftorch.physics.timeline import Timeline, Tissues
 

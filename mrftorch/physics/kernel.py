@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mrftorch._kernels import Array, kernel, njit
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, kernel, njit
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.physics.timeline import Timeline, Tissues
 from mrftorch.physics.vectors import BYTES, decay, load, sine_and_haversine, store
 

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from mrftorch._tensors import in_precision_of, is_tracked
+from mrftorch._runtime.tensors import in_precision_of, is_tracked
 from mrftorch.errors import InputError
 from mrftorch.physics import graph, kernel
 from mrftorch.physics._values import as_real, is_readable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import is_tracked
+from mrftorch._runtime.tensors import is_tracked
 from mrftorch.physics._values import is_readable
 from mrftorch.physics.schedule import Delay, Inversion, Schedule
 

@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from mrftorch._lanes import FUSE, Lanes, call_llvm, intrinsic, memory_access
+from mrftorch._runtime.lanes import FUSE, Lanes, call_llvm, intrinsic, memory_access
 
 # Two AVX-512 registers: the second hides the latency of the first.
 BYTES = 128

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import require_finite
+from mrftorch._runtime.tensors import require_finite
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.dictionary.subspace import real_if_possible, unit_vectors
 from mrftorch.errors import InputError

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array, summing_kernel
-from mrftorch._large import add
-from mrftorch._tensors import as_floating, has_values, in_precision_of, require_finite
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, summing_kernel
+from mrftorch._runtime.large import add
+from mrftorch._runtime.tensors import as_floating, has_values, in_precision_of, require_finite
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from mrftorch._large import add, pieces
+from mrftorch._runtime.large import add, pieces
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.operators.base import LinearOperator
 from mrftorch.recon import steps

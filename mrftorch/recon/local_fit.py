@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import in_precision_of
+from mrftorch._runtime.tensors import in_precision_of
 from mrftorch.recon.manifold import Patch
 from mrftorch.recon.result import Reconstruction
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import in_precision_of
+from mrftorch._runtime.tensors import in_precision_of
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.physics.models import SignalModel

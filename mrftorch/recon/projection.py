@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import (
+from mrftorch._runtime.tensors import (
     as_floating,
     complex_type,
     in_precision_of,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mrftorch._tensors import in_precision_of, read_state, register_state
+from mrftorch._runtime.tensors import in_precision_of, read_state, register_state
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.recon.local_fit import LocalFit, as_rows, best_density, energy, with_rows
 from mrftorch.recon.manifold import Chart, Manifold, Patch

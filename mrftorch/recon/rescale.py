@@ -3,10 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from mrftorch._kernels import Array, kernel
-from mrftorch._large import new_empty
-from mrftorch._tensors import may_run_compiled
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, kernel
+from mrftorch._runtime.large import new_empty
+from mrftorch._runtime.tensors import may_run_compiled
+from mrftorch._runtime.threads import run_in_chunks
 
 _TILE = 256
 

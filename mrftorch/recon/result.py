@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mrftorch._tensors import complex_type, times
+from mrftorch._runtime.tensors import complex_type, times
+from mrftorch._runtime.values import TensorValue
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class Reconstruction(TensorValue):
     """Parameter maps, and the image series that they imply.
 
     Attributes:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import as_floating, require_finite
+from mrftorch._runtime.tensors import as_floating, require_finite
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mrftorch._kernels import Array
-from mrftorch._tensors import (
+from mrftorch._runtime.kernels import Array
+from mrftorch._runtime.tensors import (
     as_floating,
     complex_type,
     has_values,

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mrftorch._kernels import Array, inner_kernel
-from mrftorch._lanes import absolute, item, load, maximum, minimum, sqrt, store, zeros
+from mrftorch._runtime.kernels import Array, inner_kernel
+from mrftorch._runtime.lanes import absolute, item, load, maximum, minimum, sqrt, store, zeros
 from mrftorch.search.blocks import DIRECTIONS, EXTENTS, HALF_WIDTH, MIDDLE, RADIUS, THICKNESS, Blocks
 
 Lanes = Any

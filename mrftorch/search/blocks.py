@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._kernels import Array, kernel, summing_kernel
-from mrftorch._lanes import LANES
+from mrftorch._runtime.kernels import Array, kernel, summing_kernel
+from mrftorch._runtime.lanes import LANES
 from mrftorch.search.build import Children
 from mrftorch.search.metric import alignment
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._kernels import Array, kernel
+from mrftorch._runtime.kernels import Array, kernel
 from mrftorch.search.metric import distance
 
 DUPLICATE = -1

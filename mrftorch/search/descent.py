@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._kernels import Array, inner_kernel
-from mrftorch._lanes import (
+from mrftorch._runtime.kernels import Array, inner_kernel
+from mrftorch._runtime.lanes import (
     LANES,
     at_most,
     first_lane,

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from mrftorch._lanes import LANES
+from mrftorch._runtime.lanes import LANES
 from mrftorch.search.base import Search
 from mrftorch.search.blocks import side_by_side
 from mrftorch.search.exhaustive_cpu import BLOCKS_AT_ONCE

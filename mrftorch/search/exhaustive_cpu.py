@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from mrftorch._kernels import Array, inner_kernel, kernel
-from mrftorch._lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, inner_kernel, kernel
+from mrftorch._runtime.lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.search.block_distances import Lanes, to_centres
 from mrftorch.search.metric import rounding_margin
 from mrftorch.search.tiles import Queries, aligned_lanes, empty_results, flat, read_tile

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mrftorch._kernels import Array, inner_kernel, kernel
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, inner_kernel, kernel
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.search.tiles import Queries, read_tile
 
 _STRIPES, _ALONG_STRIPES = 64, 1024

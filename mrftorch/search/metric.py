@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array, summing_kernel
+from mrftorch._runtime.kernels import Array, summing_kernel
 
 _PAIR_NUMBERS = 1 << 22
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array, inner_kernel, kernel, summing_kernel
-from mrftorch._lanes import LANES, item
+from mrftorch._runtime.kernels import Array, inner_kernel, kernel, summing_kernel
+from mrftorch._runtime.lanes import LANES, item
 
 
 class Queries(NamedTuple):

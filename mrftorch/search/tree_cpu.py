@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._kernels import Array, kernel
-from mrftorch._lanes import LANES, prefetch
-from mrftorch._threads import run_in_chunks
+from mrftorch._runtime.kernels import Array, kernel
+from mrftorch._runtime.lanes import LANES, prefetch
+from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
 from mrftorch.search.descent import Scratch, level_by_level, nearest_branch_first

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
 import mrftorch as mrf
-from mrftorch import _threads
+from mrftorch._runtime import threads as _threads
 from mrftorch.search import base, cover_tree, exhaustive, exhaustive_torch, tree_torch
 
 METRICS = ["euclidean", "phase_invariant"]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._tensors import may_run_compiled
+from mrftorch._runtime.tensors import may_run_compiled
 
 _PIECE_BYTES = 1 << 22
 # From this size on, malloc takes fresh pages from the system every time.

@@ -1,15 +1,14 @@
-"""What the k-space readers return, and the parts of a scan that they all read in the same way."""
+"""The parts of a scan that the k-space readers all read in the same way."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._memory import require_memory
+from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import ArrayFile, Shape, long_axes, to_tensor
 
@@ -19,29 +18,6 @@ NOISE_NAMES = ("noise",)
 
 _TRAJECTORY_UNITS = ("cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_m")
 _EDGE = 0.5 + 1e-4  # allows for rounding in whatever computed the trajectory
-
-
-@dataclass(frozen=True)
-class Scan:
-    """Raw data, ready for `NUFFT(trajectory, shape)` or, if `rows` is set instead, `EPI(rows, shape)`.
-
-    Attributes:
-        kspace: (frames, coils, samples), or (slices, frames, coils, samples) if there are several slices.
-        shape: The image matrix.
-        trajectory: (frames, samples, ndim) in cycles per voxel.
-        rows: (frames, lines), indices into spatial axis 0 of centred k-space.
-        noise: (coils, samples) measured without excitation.
-        coil_maps: (coils, *shape), or (slices, coils, *shape).
-        affine: (4, 4) from voxel indices, slices last, to RAS millimetres.
-    """
-
-    kspace: Tensor
-    shape: tuple[int, ...]
-    trajectory: Tensor | None = None
-    rows: Tensor | None = None
-    noise: Tensor | None = None
-    coil_maps: Tensor | None = None
-    affine: Tensor | None = None
 
 
 def kspace_tensor(kspace: np.ndarray, label: str) -> Tensor:

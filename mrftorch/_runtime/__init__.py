@@ -1,0 +1,1 @@
+"""What every layer needs of the machine: threads, compiled kernels, memory, precision and atomic files."""
