@@ -1,8 +1,10 @@
 """Precision and storage of tensors that may be real or complex."""
 
+from collections.abc import Sequence
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
-from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.autograd import forward_ad
 
 from mrftorch.errors import InputError
@@ -22,6 +24,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or torch.compiler.is_compiling())
 
 
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether `tensor` is inside a transform of `torch.func`, such as `vmap` or `grad`."""
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+
+
 def may_run_compiled(*tensors: Tensor) -> bool:
     """Whether a CPU kernel may stand in for torch: nothing traces or differentiates these tensors."""
     return all(
@@ -33,9 +40,20 @@ def is_tracked(tensor: Tensor) -> bool:
     """Whether any kind of differentiation follows `tensor`, so that it must stay in torch."""
     return (
         (tensor.requires_grad and torch.is_grad_enabled())
-        or is_functorch_wrapped_tensor(tensor)
+        or is_transformed(tensor)
         or forward_ad.unpack_dual(tensor).tangent is not None
     )
+
+
+def move_together(tensors: Sequence[Tensor], device: torch.device | str) -> list[Tensor]:
+    """`tensors`, which share a device, on `device` by a single copy: each copy would wait for the GPU."""
+    if tensors[0].device == torch.device(device):
+        return list(tensors)
+    # The widest types go first, so that each part starts on a multiple of its own size.
+    order = sorted(range(len(tensors)), key=lambda i: -tensors[i].element_size())
+    parts = [torch.cat([tensors[i].detach().flatten()]).view(torch.uint8) for i in order]
+    moved = dict(zip(order, torch.cat(parts).to(device).split([len(part) for part in parts]), strict=True))
+    return [moved[i].view(tensor.dtype).view(tensor.shape) for i, tensor in enumerate(tensors)]
 
 
 def in_precision_of(tensor: Tensor, reference: Tensor) -> Tensor:
@@ -83,7 +101,20 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 
 def times(vectors: Tensor, matrix: Tensor) -> Tensor:
-    """`vectors @ matrix` in the precision of `vectors`, where either may be real or complex."""
-    matrix = in_precision_of(matrix, vectors)
+    """`vectors @ matrix` in the precision of `vectors`, where either may be real or complex.
+
+    Neither autocast nor TF32 lowers that precision: neighbouring atoms differ by less than they round off.
+    """
+    matrix, device = in_precision_of(matrix, vectors), vectors.device.type
     kind = torch.promote_types(vectors.dtype, matrix.dtype)
-    return vectors.to(kind) @ matrix.to(kind)
+    wide = torch.promote_types(kind, torch.float64) if device != "mps" and _products_are_rounded() else kind
+    with torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext():
+        return (vectors.to(wide) @ matrix.to(wide)).to(kind)
+
+
+def _products_are_rounded() -> bool:
+    """Whether torch may round the factors of a product in single precision."""
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # It was lowered for one backend alone.
+        return True

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch._C._functorch import is_functorch_wrapped_tensor
 
-from mrftorch._runtime.tensors import as_floating
+from mrftorch._runtime.tensors import as_floating, is_transformed
 from mrftorch.errors import InputError
 
 
@@ -25,4 +24,4 @@ def as_real(name: str, value: Tensor | ArrayLike) -> Tensor:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the values; not so on the meta device or under `torch.func`."""
-    return not (tensor.is_meta or is_functorch_wrapped_tensor(tensor))
+    return not (tensor.is_meta or is_transformed(tensor))

@@ -1,5 +1,7 @@
 """The phase graph of `graph.py` compiled for the CPU, a block of atoms at a time, without gradients.
 
+Tensors on another device come here and go back, which is quicker than launching many steps for each frame.
+
 The gradient's shift moves no data: the row that holds order 0 slides along `rising` and `falling`. A complex
 state takes two rows.
 """
@@ -13,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mrftorch._runtime.kernels import Array, kernel, njit
+from mrftorch._runtime.tensors import move_together
 from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.physics.timeline import Timeline, Tissues
 from mrftorch.physics.vectors import BYTES, decay, load, sine_and_haversine, store
@@ -33,15 +36,17 @@ def simulate(
     """
     atoms, frames, dtype = len(tissues.r1), len(timeline.flip), tissues.r1.dtype
     width, parts = BYTES // dtype.itemsize, 1 if timeline.real else 2
-    members, orders = _group(torch.ones(atoms, dtype=torch.int64) if states is None else states, width)
-    parameters = torch.stack([value[members] for value in tissues], dim=1)
-    table = torch.stack(timeline[:6], dim=1)
-    prepared = torch.tensor([*timeline.prepared, frames])
-    columns = 2 * frames if weights is None else weights.shape[1]
+    columns, table = 2 * frames if weights is None else weights.shape[1], torch.stack(timeline[:6], dim=1)
     matrix = table[:0] if weights is None else pad(weights, (0, -columns % _COLUMNS_AT_ONCE))
+    needed = torch.ones_like(tissues.r1, dtype=torch.int64) if states is None else states.to(table.device)
+    table, effects, profile, matrix, values, needed = move_together(
+        [table, timeline.effects, profile, matrix, torch.stack(tissues), needed], "cpu"
+    )
+    members, orders = _group(needed, width)
+    parameters, prepared = values[:, members].transpose(0, 1), torch.tensor([*timeline.prepared, frames])
     arrays = [
         value.detach().contiguous().numpy()
-        for value in (table, prepared, timeline.effects, profile, parameters, orders, members, matrix)
+        for value in (table, prepared, effects, profile, parameters, orders, members, matrix)
     ]
     # NumPy asks the system for huge pages, which makes the first write several times faster.
     result = np.empty((atoms, columns), dtype=arrays[0].dtype)
@@ -52,7 +57,9 @@ def simulate(
         _blocks(first, last, *arrays, int(states is not None), parts, space.numpy(), result)
 
     run_in_chunks(work, len(members), 4)
-    return torch.from_numpy(result if weights is not None else result.reshape(atoms, frames, 2))
+    return torch.from_numpy(result if weights is not None else result.reshape(atoms, frames, 2)).to(
+        tissues.r1.device
+    )
 
 
 def _group(states: Tensor, width: int) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ _SHORTEST_TIME = 1e-9
 
 
 class SignalModel(nn.Module):
-    """What the models share. They run compiled on the CPU when no gradient is wanted, and else in torch."""
+    """What the models share. Without gradients they run compiled, on the CPU; with them, in torch."""
 
     slice_profile: Tensor
 
@@ -71,7 +71,7 @@ class SignalModel(nn.Module):
         basis = None if basis is None else in_precision_of(basis, like)
 
         inputs = [*tissues, *timeline.tensors, profile, *([] if basis is None else [basis])]
-        if like.device.type != "cpu" or len(like) == 0 or any(is_tracked(value) for value in inputs):
+        if like.is_meta or len(like) == 0 or any(is_tracked(value) for value in inputs):
             most = None if states is None else int(states.max()) if len(states) else 1
             result = graph.simulate(timeline, tissues, profile, most, basis)
             result = result.to(like.dtype.to_complex()) if basis is None else result

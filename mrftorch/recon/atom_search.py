@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mrftorch._runtime.tensors import require_finite
+from mrftorch._runtime.tensors import move_together, require_finite
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.dictionary.subspace import real_if_possible, unit_vectors
 from mrftorch.errors import InputError
@@ -39,12 +39,10 @@ def build_search(dictionary: Dictionary, density: str = "complex", exhaustive: b
 
 
 class AtomSearch(nn.Module):
-    """One search for each value of the held parameter, or a single one if none is held."""
+    """One search for each value of the held parameter, or a single one if none is held.
 
-    members: Tensor
-    position: Tensor
-    group: Tensor
-    held_values: Tensor
+    Its tables of indices stay on the CPU and are no buffers, which averaging of weights would round.
+    """
 
     def __init__(self, dictionary: Dictionary, density: str, search: str | Search, hold: str | None) -> None:
         super().__init__()
@@ -75,12 +73,10 @@ class AtomSearch(nn.Module):
         self.is_identity = len(members) == len(dictionary) and not hold
 
         # Atom `members[k]` is point `position[atom]` of search `group[atom]`; zero atoms are in no group.
-        members, within = members[order], torch.cat([torch.arange(size) for size in self.sizes]).to(members)
-        nowhere = members.new_full((len(dictionary),), -1)
-        self.register_buffer("members", members, persistent=False)
-        self.register_buffer("position", nowhere.index_put((members,), within), persistent=False)
-        self.register_buffer("group", nowhere.index_put((members,), group[order]), persistent=False)
-        self.register_buffer("held_values", held_values, persistent=False)
+        self.members, group, self.held_values = members[order].cpu(), group[order].cpu(), held_values.cpu()
+        within = torch.cat([torch.arange(size, device="cpu") for size in self.sizes])
+        nowhere = within.new_full((len(dictionary),), -1)
+        self.position, self.group = (nowhere.index_put((self.members,), each) for each in (within, group))
 
     def forward(
         self, signals: Tensor, epsilon: float, stop: str, start: Tensor | None, held: Tensor | None
@@ -90,21 +86,26 @@ class AtomSearch(nn.Module):
             raise InputError(
                 "A held parameter needs both: hold='b1' on the projection, and its map as `held`."
             )
-        if held is None:
+        first = self.searches[0]
+        assert isinstance(first, Search)
+        first.check_device(signals)
+        if held is None or signals.is_meta:
             return self._in_group(0, signals, epsilon, stop, start)
 
-        index = torch.zeros(len(signals), dtype=torch.int64, device=signals.device)
+        device = signals.device
+        start = torch.full_like(held, -1, dtype=torch.int64) if start is None else start
+        if isinstance(first, CoverTree):  # One copy serves all the trees.
+            signals, start, held = move_together([signals, start, held], "cpu")
+        require_finite(held, f"The {self.hold} map")
+        values = self.held_values.to(held.device)
+        group = torch.bucketize(held.to(values.dtype), (values[1:] + values[:-1]) / 2)
+        index = torch.zeros_like(group)
         distances = index.new_zeros(())
-        if not signals.is_meta:
-            require_finite(held, f"The {self.hold} map")
-            group = torch.bucketize(
-                held.to(self.held_values), (self.held_values[1:] + self.held_values[:-1]) / 2
-            )
-            for number in group.unique().tolist():
-                voxels = (group == number).nonzero().squeeze(1)
-                their_start = None if start is None else start[voxels]
-                index[voxels], spent = self._in_group(number, signals[voxels], epsilon, stop, their_start)
-                distances = distances + spent
+        for number in group.unique().tolist():
+            voxels = (group == number).nonzero().squeeze(1)
+            index[voxels], spent = self._in_group(number, signals[voxels], epsilon, stop, start[voxels])
+            distances = distances + spent
+        index, distances = move_together([index, distances], device)
         return index, distances
 
     def _in_group(
@@ -113,12 +114,13 @@ class AtomSearch(nn.Module):
         search = self.searches[number]
         assert isinstance(search, Search)
         if start is not None and not self.is_identity:
-            start = torch.where((start >= 0) & (self.group[start] == number), self.position[start], -1)
+            group, position = self.group.to(start.device), self.position.to(start.device)
+            start = torch.where((start >= 0) & (group[start] == number), position[start], -1)
         if not (search.is_complex or search.part_length):
             signals = signals.real  # Real atoms with a real density cannot fit an imaginary part.
         index, _, evaluations = search.find(signals, epsilon, start, stop, normalize=True)
         if not self.is_identity:
-            index = self.members.split(self.sizes)[number][index]
+            index = self.members.split(self.sizes)[number].to(index.device)[index]
         return index, evaluations.sum()
 
 

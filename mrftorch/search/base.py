@@ -1,8 +1,9 @@
 """What the cover tree and the exhaustive search share: their points, metric and checks."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,6 @@ from mrftorch._runtime.tensors import (
     as_floating,
     complex_type,
     has_values,
-    in_precision_of,
     real_type,
     require_finite,
 )
@@ -55,6 +55,9 @@ class Search(nn.Module):
     """Nearest-neighbour search among `points`, `(n, dim)`, real or complex.
 
     `metric` is "euclidean", or "phase_invariant" for the least ‖e^{iφ} a − b‖ over φ.
+
+    The points are the only state. What the kernels read is derived from them and stays on the CPU, outside
+    the module's buffers, where no cast and no averaging of weights can reach it.
     """
 
     rows: Tensor
@@ -72,7 +75,7 @@ class Search(nn.Module):
         self.metric, self.dim, self.is_complex = metric, points.shape[1], points.is_complex()
         self.part_length = padded(self.dim) if metric == "phase_invariant" else 0
         self.register_buffer("rows", as_rows(as_parts(points)).clone())
-        self.register_load_state_dict_post_hook(_lay_out_again)
+        self._host_rows = self.rows.cpu()
 
     def __len__(self) -> int:
         return self.rows.shape[0]
@@ -97,6 +100,7 @@ class Search(nn.Module):
             raise InputError(
                 f"queries has shape {tuple(queries.shape)}; the last axis must be {self.dim} long."
             )
+        self.check_device(queries)
         require_finite(queries, "queries")
         if start is not None:
             check_start(start, queries.shape[:-1], len(self))
@@ -106,19 +110,21 @@ class Search(nn.Module):
 
     forward = search
 
-    def find(
-        self, queries: Tensor, epsilon: float, start: Tensor | None, stop: str, normalize: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Index, distance and evaluations for `(n, dim)` queries whose values need no checking."""
+    def check_device(self, queries: Tensor) -> None:
         if queries.device != self.rows.device:
             raise InputError(
                 f"The queries are on {queries.device}, the points on {self.rows.device}; use .to()."
             )
+
+    def find(
+        self, queries: Tensor, epsilon: float, start: Tensor | None, stop: str, normalize: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Index, distance and evaluations for `(n, dim)` queries whose values need no checking."""
         if self.is_complex:
             queries = queries.to(complex_type(queries))
         elif queries.is_complex() and not self.part_length:
             raise InputError("Complex queries among real points: give their real part, or complex points.")
-        parts = as_parts(in_precision_of(queries.detach(), self.rows))
+        parts = as_parts(queries.detach()).to(self.rows.dtype)
         if start is None:
             start = torch.full(parts.shape[:1], -1, device=parts.device)
         return self._run(
@@ -131,28 +137,41 @@ class Search(nn.Module):
         raise NotImplementedError
 
     def _lay_out(self) -> None:
-        """Derive the arrays that the kernels read. They are not saved, so their form may change."""
+        """Derive from `_host_rows` the arrays that the kernels read."""
         raise NotImplementedError
 
-    def _keep(self, group: str, arrays: tuple[Array, ...]) -> None:
-        for position, array in enumerate(arrays):
-            tensor = torch.from_numpy(_aligned(array)).to(self.rows.device)
-            self.register_buffer(f"{group}_{position}", tensor, persistent=False)
+    def _load(self, rows: Tensor, state: dict[str, Tensor], prefix: str) -> None:
+        """Take `rows`, on the CPU, from a state dict."""
+        self._host_rows = rows
+        self._lay_out()
 
-    def _kept(self, group: str, count: int) -> list[Tensor]:
-        return [getattr(self, f"{group}_{position}") for position in range(count)]
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every cast and move of a module comes here. Half precision would merge points, so it is single."""
+        super()._apply(fn, recurse)
+        if (dtype := real_type(as_floating(self.rows))) != self._host_rows.dtype:
+            self._host_rows = self._host_rows.to(dtype)
+            self._lay_out()
+        self.rows = self._host_rows.to(self.rows.device)
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        rows = state.get(prefix + "rows")
+        if rows is not None and rows.shape == self.rows.shape and not rows.is_meta:
+            require_finite(rows, prefix + "rows")
+            self._load(rows.detach().to("cpu", self._host_rows.dtype, copy=True).contiguous(), state, prefix)
+            state[prefix + "rows"] = rows.to(self._host_rows.dtype)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def extra_repr(self) -> str:
         return f"points={len(self)}, dim={self.dim}, metric={self.metric}"
 
 
-def _lay_out_again(search: Search, _: Any) -> None:
-    search._lay_out()
-
-
-def _aligned(array: Array) -> Array:
-    """A copy that starts on a cache line. It is NumPy's, because NumPy asks the system for huge pages."""
-    spare = np.empty(array.nbytes + 64, np.uint8)
-    copy = spare[-spare.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
+def aligned(arrays: Iterable[Array]) -> list[Tensor]:
+    """Copies that start on a cache line. They are NumPy's, because NumPy asks the system for huge pages."""
+    copies = []
+    for array in arrays:
+        spare = np.empty(array.nbytes + 64, np.uint8)
+        copy = spare[-spare.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+        copy[...] = array
+        copies.append(torch.from_numpy(copy))
+    return copies

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from mrftorch.errors import InputError
-from mrftorch.search.base import Search
-from mrftorch.search.blocks import Blocks, depth_of, pack
-from mrftorch.search.build import DUPLICATE, Children, build, list_children
+from mrftorch.search.base import Search, aligned
+from mrftorch.search.blocks import depth_of, pack
+from mrftorch.search.build import DUPLICATE, build, list_children
 from mrftorch.search.ops import tree_search
 from mrftorch.search.tree_cpu import clearances
 
@@ -23,75 +23,85 @@ class CoverTree(Search):
     tensor([2])
     """
 
-    level: Tensor
-    parent: Tensor
-
     def __init__(self, points: Tensor, *, metric: str = "euclidean") -> None:
         super().__init__(points, metric)
-        level, parent = build(self.rows.cpu().numpy(), self.part_length)
-        self._adopt(torch.from_numpy(level), torch.from_numpy(parent))
+        self._adopt(self._host_rows, None)
 
     @classmethod
     def _restore(cls, points: Tensor, metric: str, level: Tensor, parent: Tensor) -> "CoverTree":
         tree = cls.__new__(cls)
         Search.__init__(tree, points, metric)
-        tree._adopt(level, parent)
+        tree._adopt(tree._host_rows, (level, parent))
         return tree
+
+    @property
+    def level(self) -> Tensor:
+        """The scale at which each point becomes a node, `(n,)`."""
+        return self._links[0].to(self.rows.device, copy=True)
+
+    @property
+    def parent(self) -> Tensor:
+        """The index of each point's parent, `(n,)`."""
+        return self._links[1].to(self.rows.device, copy=True)
 
     @property
     def scales(self) -> int:
         """The number of scales, the root's included."""
-        return int(self.level.max()) + 1
+        return int(self._links[0].max()) + 1
 
     @property
     def maxdist(self) -> Tensor:
         """The distance from each point to its farthest descendant, `(n,)`. The root's is the paper's σ."""
-        first, _, _, reach = self._kept("children", len(Children._fields))
+        first, _, _, reach = (part.to(self.rows.device) for part in self._children)
         return torch.where(first.diff() > 0, torch.cat([reach, reach.new_zeros(1)])[first[:-1]], 0)
 
     def ancestors(self, scale: int) -> Tensor:
         """The node of `scale` that each point descends from, `(n,)`: the tree's partition at that scale."""
         if scale < 0:
             raise InputError(f"scale is {scale}, but the root's scale, 0, is the coarsest.")
-        nodes = torch.arange(len(self), device=self.level.device)
-        while (finer := (self.level[nodes] > scale) | (self.level[nodes] == DUPLICATE)).any():
-            nodes = torch.where(finer, self.parent[nodes], nodes)
-        return nodes
+        nodes, (level, parent) = torch.arange(len(self), device="cpu"), self._links
+        while (finer := (level[nodes] > scale) | (level[nodes] == DUPLICATE)).any():
+            nodes = torch.where(finer, parent[nodes], nodes)
+        return nodes.to(self.rows.device)
 
-    def _adopt(self, level: Tensor, parent: Tensor) -> None:
-        self.register_buffer("level", level.to(self.rows.device, torch.int64))
-        self.register_buffer("parent", parent.to(self.rows.device, torch.int64))
+    def _adopt(self, rows: Tensor, links: tuple[Tensor, Tensor] | None) -> None:
+        """Become the tree on `rows` that has these stored levels and parents, or else a new one."""
+        if links is None:
+            level, parent = map(torch.from_numpy, build(rows.numpy(), self.part_length))
+        else:
+            level, parent = _checked(len(rows), *(link.cpu() for link in links))
+        self._host_rows, self._links = rows, (level, parent)
         self._lay_out()
 
+    def _load(self, rows: Tensor, state: dict[str, Tensor], prefix: str) -> None:
+        """A state dict may hold the links too. Those that were averaged mean nothing."""
+        level, parent = state.pop(prefix + "level", None), state.pop(prefix + "parent", None)
+        if parent is not None and not parent.is_floating_point():
+            self._adopt(rows, (self._links[0] if level is None else level, parent))
+        elif not torch.equal(rows, self._host_rows):
+            self._adopt(rows, None)
+
     def _lay_out(self) -> None:
-        rows, level, parent = (tensor.cpu() for tensor in (self.rows, self.level, self.parent))
-        _check_links(len(rows), level, parent)
-        arrays = (rows.numpy(), self.part_length, level.numpy(), parent.numpy())
+        rows = self._host_rows.numpy()
+        arrays = (rows, self.part_length, *(link.numpy() for link in self._links))
         children = list_children(*arrays)
         blocks = pack(*arrays, children)
         self._root, self._depth = int(blocks.nodes[0, 0]), depth_of(blocks)
-        blocks = blocks._replace(
-            clearance=clearances(rows.numpy(), children, blocks, self._depth, self.part_length)
-        )
-        self._keep("children", children)
-        self._keep("blocks", blocks)
+        blocks = blocks._replace(clearance=clearances(rows, children, blocks, self._depth, self.part_length))
+        self._children, self._blocks = aligned(children), aligned(blocks)
 
     def _run(
         self, queries: Tensor, start: Tensor, epsilon: float, stop: str, normalize: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        children, blocks = (
-            self._kept("children", len(Children._fields)),
-            self._kept("blocks", len(Blocks._fields)),
-        )
-        layout = (self.rows, children, blocks, self._root, self._depth, self.part_length)
+        layout = (self._host_rows, self._children, self._blocks, self._root, self._depth, self.part_length)
         return tree_search(queries, start, *layout, epsilon, stop == "level", normalize)
 
 
-def _check_links(count: int, level: Tensor, parent: Tensor) -> None:
+def _checked(count: int, level: Tensor, parent: Tensor) -> tuple[Tensor, Tensor]:
     """The kernels trust the links, so those that come from a file must at least form a tree."""
-    if level.shape == parent.shape == (count,) and level.min() >= DUPLICATE and parent.max() < count:
-        is_root, above = level == 0, level[parent.clamp(min=0)]
-        linked = (parent >= 0) & (above >= 0) & ((above < level) | (level == DUPLICATE))
+    if level.shape == parent.shape == (count,) and {level.dtype, parent.dtype} <= {torch.int32, torch.int64}:
+        is_root, above = level == 0, level[parent.clamp(0, count - 1)]
+        linked = (parent >= 0) & (parent < count) & (above >= 0) & ((above < level) | (level == DUPLICATE))
         if is_root.sum() == 1 and torch.where(is_root, parent == -1, linked).all():
-            return
+            return level.to(torch.int64, copy=True), parent.to(torch.int64, copy=True)
     raise InputError("The stored levels and parents do not form a tree; build it again from the points.")

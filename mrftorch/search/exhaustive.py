@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from mrftorch._runtime.lanes import LANES
-from mrftorch.search.base import Search
+from mrftorch.search.base import Search, aligned
 from mrftorch.search.blocks import side_by_side
 from mrftorch.search.exhaustive_cpu import BLOCKS_AT_ONCE
 from mrftorch.search.ops import exhaustive_search
@@ -18,15 +18,15 @@ class ExhaustiveSearch(Search):
         self._lay_out()
 
     def _lay_out(self) -> None:
-        rows = self.rows.cpu().numpy()
+        rows = self._host_rows.numpy()
         # In a random order the best so far changes about log n times, and each change costs a second look.
         order = np.random.default_rng(0).permutation(len(rows))
         groups = -(-len(rows) // (BLOCKS_AT_ONCE * LANES))
         nodes = np.resize(order, (groups * BLOCKS_AT_ONCE, LANES)).astype(np.int32)
         squared_norms = np.einsum("ij,ij->i", rows, rows, dtype=np.float64).astype(rows.dtype)
-        self._keep("blocks", (side_by_side(rows, nodes), nodes, squared_norms[nodes]))
+        self._blocks = aligned([side_by_side(rows, nodes), nodes, squared_norms[nodes]])
 
     def _run(
         self, queries: Tensor, start: Tensor, epsilon: float, stop: str, normalize: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        return exhaustive_search(queries, self.rows, self._kept("blocks", 3), self.part_length, normalize)
+        return exhaustive_search(queries, self.rows, self._blocks, self.part_length, normalize)

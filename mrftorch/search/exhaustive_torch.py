@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.tensors import times
 from mrftorch.search.metric import as_rows, pair_distances, rounding_margin
 
 _QUERIES_AT_ONCE = 1024
@@ -41,10 +42,10 @@ def nearest_rows(queries: Tensor, rows: Tensor, half: int) -> tuple[Tensor, Tens
         some = slice(first_query, first_query + _QUERIES_AT_ONCE)
         for first_point in range(0, len(rows), _POINTS_AT_ONCE):
             tile = slice(first_point, first_point + _POINTS_AT_ONCE)
-            overlap = queries[some, :width] @ rows[tile].T
+            overlap = times(queries[some, :width], rows[tile].T)
             if half:
                 turned = torch.cat([queries[some, half:], -queries[some, :half]], dim=1)
-                overlap = overlap.hypot_(turned[:, :width] @ rows[tile].T)
+                overlap = overlap.hypot_(times(turned[:, :width], rows[tile].T))
             score = overlap.mul_(-2).add_(squared_norms[tile])
             query, point = (score <= score.amin(1, keepdim=True) + margins[some]).nonzero(as_tuple=True)
             query, point = query + first_query, point + first_point

@@ -76,7 +76,7 @@ def pair_distances(queries: Tensor, points: Tensor, query: Tensor, point: Tensor
         a, b = queries[some_queries], points[some_points]
         if half:
             a, b = _as_complex(a, half), _as_complex(b, half)
-            overlap = torch.linalg.vecdot(b, a)
+            overlap = (b.conj() * a).sum(1)
             b = b * torch.where(overlap == 0, 1, overlap.sgn()).unsqueeze(1)
         distances.append(torch.linalg.vector_norm(a - b, dim=1))
     return torch.cat(distances)

@@ -1,13 +1,19 @@
-"""The searches as torch operators: compiled on the CPU, plain torch elsewhere, and not differentiable.
+"""The searches as torch operators, which are not differentiable.
+
+The tree is always searched on the CPU: queries are a few megabytes, and copying them costs less than the many
+small launches of a tree walk. Exhaustive search is a matrix product, and stays on the queries' device.
 
 Queries are real `(n, dim, parts)` of any strides. With `normalize`, each is scaled to unit norm first, and a
 zero query gets no search: its distance is infinite and its index arbitrary.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from mrftorch.search import exhaustive_cpu, exhaustive_torch, tree_cpu, tree_torch
+from mrftorch._runtime.tensors import move_together
+from mrftorch.search import exhaustive_cpu, exhaustive_torch, tree_cpu
 from mrftorch.search.tiles import empty_results
 
 _ARGUMENTS = {
@@ -21,8 +27,13 @@ def _shapes_only(queries: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
     return empty_results(queries)
 
 
+def _tree_search_on_the_host(queries: Tensor, start: Tensor, *others: Any) -> tuple[Tensor, ...]:
+    found = tree_cpu.search(*move_together([queries, start], "cpu"), *others)
+    return tuple(part.clone() for part in move_together(found, queries.device))
+
+
 for _name, _compiled, _generic in (
-    ("tree_search", tree_cpu.search, tree_torch.search),
+    ("tree_search", tree_cpu.search, _tree_search_on_the_host),
     ("exhaustive_search", exhaustive_cpu.search, exhaustive_torch.search),
 ):
     _schema = f"(Tensor queries, {_ARGUMENTS[_name]}, bool normalize) -> (Tensor, Tensor, Tensor)"

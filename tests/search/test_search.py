@@ -11,7 +11,8 @@ from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from mrftorch._runtime import threads as _threads
-from mrftorch.search import base, cover_tree, exhaustive, exhaustive_torch, tree_torch
+from mrftorch.search import base, cover_tree, exhaustive, exhaustive_torch
+from tests.stand_in import DEVICE, stand_in
 
 METRICS = ["euclidean", "phase_invariant"]
 
@@ -57,12 +58,19 @@ def rounding(points):
     return 20 * torch.finfo(points.dtype).eps * max(float(points.norm(dim=1).max()), 1e-6)
 
 
-@pytest.fixture(params=["compiled", "torch"])
+@pytest.fixture(params=["cpu", "device"])
 def implementation(request, monkeypatch):
-    """Sends CPU tensors down the path of the other devices."""
-    if request.param == "torch":
-        monkeypatch.setattr(cover_tree, "tree_search", tree_torch.search)
-        monkeypatch.setattr(exhaustive, "exhaustive_search", exhaustive_torch.search)
+    """Runs each search on the CPU, or on a stand-in for the other devices."""
+    search = base.Search.search
+
+    def on_device(self, queries, epsilon=0.0, start=None, **options):
+        with stand_in():
+            start = None if start is None else start.to(DEVICE)
+            found = search(self.to(DEVICE), queries.detach().to(DEVICE), epsilon, start, **options)
+            return base.Neighbours(*(part.cpu() for part in vars(found).values()))
+
+    if request.param == "device":
+        monkeypatch.setattr(base.Search, "search", on_device)
 
 
 @pytest.fixture
@@ -192,16 +200,6 @@ def test_an_answer_that_provably_stands_costs_one_distance():
     """Point 2 is 0.1 away and 1 from its neighbour, so no other can be nearer."""
     tree = mrf.CoverTree(torch.tensor([[0.0], [-1.0], [1.0]]))
     assert tree.search(torch.tensor([[0.9]]), start=torch.tensor([2])).evaluations.tolist() == [1]
-
-
-def test_both_implementations_of_algorithm_1_compute_the_same_distances(monkeypatch):
-    points = sheet(2000, 8, torch.float64)
-    tree, queries = mrf.CoverTree(points), points[:200] + 0.01 * torch.randn(200, 8, dtype=torch.float64)
-    compiled = tree.search(queries, 0.4, stop="level")
-    monkeypatch.setattr(cover_tree, "tree_search", tree_torch.search)
-    generic = tree.search(queries, 0.4, stop="level")
-    assert torch.equal(compiled.evaluations, generic.evaluations)
-    assert torch.equal(compiled.index, generic.index)
 
 
 def test_exhaustive_result_does_not_depend_on_the_tiles(monkeypatch):
