@@ -15,9 +15,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 import psutil
 
 from mrftorch._runtime.memory import require_memory
@@ -79,14 +78,16 @@ def guarded(read: Callable[..., Result], path: Path, *arguments: object) -> Resu
                 incoming.close()
                 _limit_resources(path.stat().st_size)
                 try:
-                    _send(explained(read, path, *arguments), outgoing)
+                    outcome: Any = explained(read, path, *arguments)
                 except InputError as error:
-                    _send(error, outgoing)
+                    outcome = error
+                pickle.dump(outcome, outgoing, protocol=5)  # which streams arrays without a copy
+                outgoing.flush()
             finally:
                 os._exit(0)
         try:
             outgoing.close()
-            outcome = _receive(incoming)
+            outcome = pickle.load(incoming)
         except (EOFError, pickle.UnpicklingError):
             outcome = _damaged(path, "the format's library crashed or stalled on it")
         finally:
@@ -131,21 +132,3 @@ def _limit_resources(file_size: int) -> None:
         current = resource.getrlimit(kind)[0]
         if current == resource.RLIM_INFINITY or limit < current:
             resource.setrlimit(kind, (limit, limit))
-
-
-def _send(outcome: object, stream: BinaryIO) -> None:
-    """Arrays follow the pickle as plain bytes, which saves a copy on each side."""
-    buffers: list[pickle.PickleBuffer] = []
-    outline = pickle.dumps(outcome, protocol=5, buffer_callback=buffers.append)
-    pickle.dump((outline, [buffer.raw().nbytes for buffer in buffers]), stream)
-    for buffer in buffers:
-        stream.write(buffer.raw())
-    stream.flush()
-
-
-def _receive(stream: Any) -> Any:
-    outline, sizes = pickle.load(stream)
-    buffers = [np.empty(size, np.uint8) for size in sizes]
-    if any(stream.readinto(buffer) != buffer.size for buffer in buffers):
-        raise EOFError
-    return pickle.loads(outline, buffers=buffers)

@@ -3,35 +3,31 @@
 import importlib
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrftorch.errors import InputError
-from mrftorch.io._guard import existing_file, explained, guarded
+from mrftorch.io._guard import existing_file, explained, guarded, require_room
 
 Shape = tuple[int, ...]
+# What `arrays(path)` yields in each format's module: name, shape, bytes a value, and a call that reads it.
+Entries = Iterator[tuple[str, Shape, int, Callable[[], np.ndarray]]]
 
-_FORMATS = {
-    ".mat": "mat",
-    ".npz": "npy",
-    ".npy": "npy",
-    ".nii": "nifti",
-    ".nii.gz": "nifti",
-    ".cfl": "cfl",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".mrd": "hdf5",
-}
+_FORMATS = {".mat": "mat", ".npz": "npy", ".npy": "npy", ".nii": "nifti", ".nii.gz": "nifti", ".cfl": "cfl"}
+_FORMATS |= dict.fromkeys((".h5", ".hdf5", ".mrd"), "hdf5")
+_OTHER_SUFFIXES = (".csv", ".txt", ".tsv", ".hdr")
 _HDF5_SIGNATURE = b"\x89HDF"
 _MOST_LISTED = 12
 
 
 class ArrayFile:
-    """The numeric arrays in a file: `shapes` lists them by name, and `load` reads one.
+    """The numeric arrays in a file: `shapes` lists them by name, and `file[name]` is one.
 
     `setting` is the config key that named the file, for messages.
     """
@@ -49,10 +45,12 @@ class ArrayFile:
         # On demand, since each format's library takes a noticeable time to import.
         self._reader = importlib.import_module(f"mrftorch.io.{self.format}")
         self._run = guarded if self.format in ("mat", "hdf5") else explained
-        shapes: dict[str, Shape] = self._run(self._reader.list_arrays, self.path)
-        self.shapes = {name: shape for name, shape in shapes.items() if math.prod(shape) > 0}
+        self.shapes = self._run(self._list, self.path)
         if not self.shapes:
             raise InputError(f"{setting}: {self.path} holds no numbers: its arrays are empty or not numeric.")
+
+    def __getitem__(self, name: str) -> "StoredArray":
+        return StoredArray(self, name, self.shapes[name], self.label(name))
 
     def contents(self) -> str:
         """The arrays as text, largest first."""
@@ -67,6 +65,11 @@ class ArrayFile:
         """The arrays that have one of these lower-case names, in any letter case and inside any struct."""
         return [name for name in self.shapes if name.rpartition(".")[2].lower() in names]
 
+    def named(self, name: str) -> list[str]:
+        """The arrays that a user may mean by `name`."""
+        name = name.strip("/").replace("/", ".")
+        return [name] if name in self.shapes else self.called(name.lower())
+
     def choose(
         self,
         name: str | None,
@@ -74,40 +77,68 @@ class ArrayFile:
         setting: str,
         *,
         usual: Sequence[str] = (),
-        fits: Callable[[Shape], bool] = lambda shape: math.prod(shape) > 1,
+        fits: Callable[[Shape], object] = lambda shape: math.prod(shape) > 1,
         taken: Sequence[str | None] = (),
-    ) -> str:
-        """`name` if given; else the one array that `fits` and has a `usual` name; else the one that fits.
+    ) -> "StoredArray":
+        """`name` if given; else the only array; else the one that `fits`, with a `usual` name if several do.
 
         `setting` shows how to give the name, as in "data.variable=NAME". `taken` names are something else.
         """
         if name is not None:
-            name = str(name).strip("/").replace("/", ".")
-            found = [name] if name in self.shapes else self.called(name.lower())
+            found = self.named(str(name))
             problem = f"has no array named {name!r}"
         else:
             fitting = [name for name, shape in self.shapes.items() if fits(shape) and name not in taken]
             found = [name for name in self.called(*usual) if name in fitting] or fitting
+            found = list(self.shapes) if len(self.shapes) == 1 and not taken else found
             problem = f"has no array that could be {what}"
         if len(found) == 1:
-            return found[0]
+            return self[found[0]]
         if found:
             problem = f"has several arrays that could be {what}"
         raise InputError(f"{self.path} {problem}. It holds {self.contents()}. Set {setting}.")
 
-    def load(self, name: str, *, finite: bool = True) -> np.ndarray:
-        values = self._run(self._reader.load_array, self.path, name)
-        if values.dtype.kind not in "biufc" or values.shape != self.shapes[name]:
-            raise InputError(f"{self.label(name)} is damaged, or is not an array of numbers.")
-        if finite:
-            require_finite(values, self.label(name))
+    def geometry(self) -> tuple[Tensor | None, bool]:
+        """The affine, if the format has one, and whether it tells more than the size of a voxel."""
+        if self.format != "nifti":
+            return None, False
+        affine, oriented = self._run(self._reader.load_geometry, self.path)
+        return torch.from_numpy(affine), oriented
+
+    def _list(self, path: Path) -> dict[str, Shape]:
+        return {name: shape for name, shape, _, _ in self._reader.arrays(path) if math.prod(shape) > 0}
+
+    def _load(self, path: Path, wanted: str) -> np.ndarray:
+        for name, shape, itemsize, read in self._reader.arrays(path):
+            if name == wanted:
+                require_room(path, shape, itemsize)
+                return read()
+        raise KeyError(wanted)
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array in a file, not yet read."""
+
+    file: ArrayFile
+    name: str
+    shape: Shape
+    label: str
+
+    def load(self, *, holes: bool = False) -> np.ndarray:
+        """The values, which must be finite; with `holes` they may be NaN."""
+        values = self.file._run(self.file._load, self.file.path, self.name)
+        if values.dtype.kind not in "biufc" or values.shape != self.shape:
+            raise InputError(f"{self.label} is damaged, or is not an array of numbers.")
+        require_finite(np.where(np.isnan(values), 0, values) if holes else values, self.label)
         return values
 
-    def affine(self) -> Tensor | None:
-        """The matrix (4, 4) from voxel indices to RAS millimetres, if the format has one."""
-        if self.format != "nifti":
-            return None
-        return torch.from_numpy(self._run(self._reader.load_affine, self.path))
+    def load_real(self, *, holes: bool = False) -> np.ndarray:
+        """In double precision. BART stores even real values as complex ones."""
+        values = self.load(holes=holes)
+        if np.nan_to_num(values.imag).any():
+            raise InputError(f"{self.label} is complex, but must be real. Save its magnitude or its phase.")
+        return values.real.astype(np.float64)
 
 
 def array_format(path: Path) -> str | None:
@@ -122,21 +153,19 @@ def split_source(source: str | Path) -> tuple[str | None, str | None]:
         return text, None
     if file and (_is_file(file) or Path(file).suffix):
         return file, name
-    looks_like_file = array_format(Path(text)) or Path(text).suffix.lower() in (
-        ".csv",
-        ".txt",
-        ".tsv",
-        ".hdr",
-    )
+    looks_like_file = text.lower().endswith((*_FORMATS, *_OTHER_SUFFIXES))
     return (text, None) if looks_like_file or isinstance(source, Path) else (None, text)
 
 
-def open_source(source: str | Path, setting: str, main: ArrayFile | None) -> tuple[ArrayFile, str | None]:
-    """The file that `source` points into, which is `main` for a bare name, and the name if there is one."""
-    file, name = split_source(source)
-    if file is None and main is not None:
-        return main, name
-    return ArrayFile(file or source, setting), name if file else None
+def find_array(
+    source: str | Path, setting: str, what: str, main: ArrayFile | None = None, **clues: Any
+) -> StoredArray:
+    """The array that `setting` names as "FILE", "FILE:NAME" or a "NAME" in `main`; see `ArrayFile.choose`."""
+    path, name = split_source(source)
+    if path is None and main is not None:
+        return main.choose(name, what, f"{setting}=NAME or {setting}=FILE:NAME", **clues)
+    file = ArrayFile(path or source, setting)
+    return file.choose(name if path else None, what, f"{setting}=FILE:NAME", **clues)
 
 
 def require_finite(values: np.ndarray, label: str) -> None:

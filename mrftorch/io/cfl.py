@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from mrftorch.errors import InputError
-from mrftorch.io._guard import existing_file, require_room
+from mrftorch.io._guard import existing_file
+from mrftorch.io.arrays import Entries
 from mrftorch.io.table import read_lines
 
 
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+def arrays(path: Path) -> Entries:
     header = existing_file(path.with_suffix(".hdr"), f"The header of {path.name}")
     lines = [line.strip() for line in read_lines(header) if line.strip()]
     titles = [line.lstrip("# ").lower() for line in lines]
@@ -27,10 +28,4 @@ def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
             f"{path} has {present:,} bytes, but the shape {tuple(shape)} in {header.name} takes "
             f"{promised:,}. One of them is truncated or belongs to another scan."
         )
-    return {"array": tuple(shape)}
-
-
-def load_array(path: Path, name: str) -> np.ndarray:
-    shape = list_arrays(path)[name]
-    require_room(path, shape, 8)
-    return np.fromfile(path, "<c8").reshape(shape, order="F")
+    yield "array", tuple(shape), 8, lambda: np.fromfile(path, "<c8").reshape(shape, order="F")

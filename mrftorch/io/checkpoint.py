@@ -5,20 +5,16 @@ network was trained with as `atoms`, `values` (parameters × atoms) and `basis`;
 `weights/NAME`; and whatever the trainer needs to resume as `training/NAME`.
 """
 
-import json
 import os
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mrftorch._runtime.atomic import atomic_path
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
-from mrftorch.io.store import reading
+from mrftorch.io.store import read_stored, write_stored
 from mrftorch.nn.prior import ConvolutionalPrior
 from mrftorch.nn.unrolled import UnrolledNetwork
 from mrftorch.recon.projection import ConeProjection
@@ -26,8 +22,7 @@ from mrftorch.recon.refine import GaussNewton
 from mrftorch.recon.refine_tangent import TangentStep
 from mrftorch.search.cover_tree import CoverTree
 
-FORMAT, VERSION = "mrftorch-network", 1
-_reading = partial(reading, content="network", remedy="give the checkpoint.npz of a training run")
+_read = partial(read_stored, content="network", remedy="give the checkpoint.npz of a training run")
 
 _REFINERS: dict[str, Any] = {"none": type(None), "tangent": TangentStep, "gauss_newton": GaussNewton}
 _PRIOR_SETTINGS = ("rank", "spatial_dims", "width", "depth")
@@ -54,9 +49,6 @@ def save_network(
         raise InputError("A network with its own kind of `refine` has no file format; save its state_dict().")
     is_ours = type(prior) is ConvolutionalPrior
     header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "parameters": dictionary.names,
         "projection": {name: getattr(project, name) for name in _PROJECTION_SETTINGS},
         "search": "cover_tree" if isinstance(project.atom_search.searches[0], CoverTree) else "exhaustive",
         "prior": {name: getattr(prior, name) for name in _PRIOR_SETTINGS} if is_ours else None,
@@ -67,15 +59,10 @@ def save_network(
         else {},
         "notes": None if training is None else training.notes,
     }
-    tensors = {"atoms": dictionary.atoms, "values": torch.stack(list(dictionary.values.values()))}
-    if dictionary.basis is not None:
-        tensors["basis"] = dictionary.basis
-    tensors |= {f"weights/{name}": tensor for name, tensor in _learned(network).items()}
+    tensors = {f"weights/{name}": tensor for name, tensor in _learned(network).items()}
     if training is not None:
         tensors |= {f"training/{name}": tensor for name, tensor in training.tensors.items()}
-    arrays: dict[str, Any] = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
-    with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=json.dumps(header), **arrays)
+    write_stored(path, "network", dictionary, header, tensors)
 
 
 def load_network(
@@ -89,12 +76,7 @@ def load_network(
             network was trained on is refused.
         prior: a module to load the weights into, if the prior was not a `ConvolutionalPrior`.
     """
-    with _reading(path):
-        header, stored = _read(path)
-        values = dict(zip(header["parameters"], stored["values"], strict=True))
-        dictionary = Dictionary(stored["atoms"], values, basis=stored.get("basis"), model=model)
-    _check_model(path, dictionary, model)
-    with _reading(path):
+    with _read(path, model=model) as (dictionary, header, stored):
         if prior is None and header["prior"] is None:
             raise InputError("its prior is a module of your own; pass one like it to load_network as `prior`")
         prior = ConvolutionalPrior(**header["prior"]) if prior is None else prior
@@ -103,13 +85,13 @@ def load_network(
         refine = None if kind == "none" else _REFINERS[kind](dictionary, **header["refine_settings"])
         network = UnrolledNetwork(project, prior, header["iterations"], refine=refine)
         _load_weights(network, _under("weights/", stored))
+    _check_model(path, network.project.dictionary, model)
     return network.eval()
 
 
 def load_training_state(path: str | os.PathLike[str]) -> TrainingState:
     """The `training` that was given to `save_network`."""
-    with _reading(path):
-        header, stored = _read(path)
+    with _read(path) as (_, header, stored):
         if header["notes"] is None:
             raise InputError("it was saved without the state of its training, so it cannot be resumed")
         return TrainingState(header["notes"], _under("training/", stored))
@@ -151,16 +133,6 @@ def _check_model(path: str | os.PathLike[str], dictionary: Dictionary, model: Mo
             f"The network {path} was trained for another schedule or signal model: signals differ by up to "
             f"{difference:.1%}. {remedy}"
         )
-
-
-def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-        header = json.loads(str(arrays["header"]))
-        if header["format"] != FORMAT:
-            raise InputError(f"its format is {header['format']!r}; give the checkpoint of a training run")
-        if header["version"] > VERSION:
-            raise InputError(f"it has format version {header['version']}, which needs a newer mrftorch")
-        return header, {name: torch.from_numpy(arrays[name]) for name in arrays.files if name != "header"}
 
 
 def _under(prefix: str, stored: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mrftorch.errors import InputError
 from mrftorch.io._guard import existing_file
-from mrftorch.io.arrays import ArrayFile, array_format, long_axes
+from mrftorch.io.arrays import ArrayFile, StoredArray, array_format, long_axes
 from mrftorch.io.table import read_table
 
 _WIDEST = 16
@@ -79,20 +79,16 @@ def read_columns(path: str | Path, setting: str, *, one_quantity: bool = False) 
     for name, shape in file.shapes.items():
         sizes = long_axes(shape)
         if len(sizes) <= 1:
-            columns.append(Column(name, file.label(name), partial(_vector, file, name, None)))
+            columns.append(Column(name, file.label(name), partial(_vector, file[name], None)))
         elif len(sizes) == 2 and min(sizes) <= _WIDEST:
             for index in range(min(sizes)):
                 inner = f"column{index}" if len(file.shapes) == 1 else f"{name}.column{index}"
-                columns.append(Column(inner, f"{path}:{inner}", partial(_vector, file, name, index)))
+                columns.append(Column(inner, f"{path}:{inner}", partial(_vector, file[name], index)))
     if not columns:
         raise InputError(f"{setting}: {path} holds {file.contents()}, but no vector with a value a frame.")
     return columns
 
 
-def _vector(file: ArrayFile, name: str, index: int | None) -> np.ndarray:
-    values = file.load(name).squeeze()
-    if values.imag.any():
-        raise InputError(f"{file.label(name)} is complex. Save its magnitude and its phase as two vectors.")
-    if index is not None:
-        values = values[:, index] if values.shape[0] >= values.shape[1] else values[index]
-    return values.real.astype(np.float64)
+def _vector(array: StoredArray, index: int | None) -> np.ndarray:
+    values = array.load_real().squeeze()
+    return values if index is None else values[:, index] if len(values) >= values.shape[1] else values[index]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
-from mrftorch.io.arrays import ArrayFile, Shape, long_axes, open_source, to_tensor
+from mrftorch.io.arrays import ArrayFile, Shape, find_array, long_axes, to_tensor
 
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "hz": 1.0, "khz": 1e3, "rad": 1.0, "deg": math.pi / 180}
 _TIMES = ("s", "ms", "us")
@@ -47,19 +47,19 @@ def read_dictionary(
     def fits(shape: Shape) -> bool:
         return len(long_axes(shape)) == 2 and count in shape and math.prod(shape) != parameters.size
 
-    name = file.choose(atoms, f"the {count:,} atoms that the table lists", "dictionary.atoms=NAME", fits=fits)
-    shape, label = long_axes(file.shapes[name]), file.label(name)
+    array = file.choose(
+        atoms, f"the {count:,} atoms that the table lists", "dictionary.atoms=NAME", fits=fits
+    )
+    shape, label = long_axes(array.shape), array.label
     axes = [axis for axis, size in enumerate(shape) if size == count and atom_axis in (None, axis)]
     if len(shape) != 2 or not axes:
         raise InputError(
-            f"{label} has shape {file.shapes[name]}, but the table lists {count:,} atoms. "
+            f"{label} has shape {array.shape}, but the table lists {count:,} atoms. "
             "Check dictionary.atoms, dictionary.table and dictionary.atom_axis."
         )
     if len(axes) > 1:
         raise InputError(f"{label} is square. Set dictionary.atom_axis=0 if atoms are rows, or 1 if columns.")
-    signals = np.moveaxis(file.load(name).reshape(shape), axes[0], 0)
-    if np.iscomplexobj(signals) and not signals.imag.any():
-        signals = signals.real
+    signals = np.moveaxis(array.load().reshape(shape), axes[0], 0)
     filled = signals.any(axis=1)
     if not filled.any():
         raise InputError(f"{label} is zero everywhere. Check the export, or set dictionary.atoms.")
@@ -118,21 +118,22 @@ def _read_table(
             )
         return np.stack(vectors, axis=1)
 
-    holder, name = (file, None) if table is None else open_source(table, "dictionary.table", file)
     matrices = [shape for shape in file.shapes.values() if len(long_axes(shape)) == 2]
     if atoms is not None:
-        matrices = [file.shapes[file.choose(atoms, "the atoms", "dictionary.atoms=NAME")]]
+        matrices = [file.choose(atoms, "the atoms", "dictionary.atoms=NAME").shape]
 
     def fits(shape: Shape) -> bool:
         count = math.prod(shape) // len(columns)
         return _is_table(shape, len(columns)) and any(count in other for other in matrices if other != shape)
 
     what = f"a table with the {len(columns)} columns in dictionary.columns"
-    name = holder.choose(name, what, "dictionary.columns to match, or dictionary.table=NAME", fits=fits)
-    shape = holder.shapes[name]
-    if not _is_table(shape, len(columns)):
-        raise InputError(f"{holder.label(name)} has shape {shape}, so it is not {what}. Skip one with _.")
-    values = _real(holder, name).squeeze()
+    if table is None:
+        array = file.choose(None, what, "dictionary.columns to match, or dictionary.table=NAME", fits=fits)
+    else:
+        array = find_array(table, "dictionary.table", what, file, fits=fits)
+    if not _is_table(array.shape, len(columns)):
+        raise InputError(f"{array.label} has shape {array.shape}, so it is not {what}. Skip one with _.")
+    values = array.load_real().squeeze()
     return (values if values.shape[-1] == len(columns) else values.T).reshape(-1, len(columns))
 
 
@@ -142,18 +143,10 @@ def _is_table(shape: Shape, width: int) -> bool:
 
 
 def _vector(file: ArrayFile, source: str) -> np.ndarray:
-    holder, name = open_source(source, "dictionary.table", file)
-    name = holder.choose(name, "a parameter", "dictionary.table=[NAME,NAME]")
-    if len(long_axes(holder.shapes[name])) > 1:
-        raise InputError(f"{holder.label(name)} has shape {holder.shapes[name]}, but must be a vector.")
-    return _real(holder, name).ravel()
-
-
-def _real(file: ArrayFile, name: str) -> np.ndarray:
-    values = file.load(name)
-    if values.imag.any():
-        raise InputError(f"{file.label(name)} is complex, so it holds no parameters. Set dictionary.table.")
-    return values.real.astype(np.float64)
+    array = find_array(source, "dictionary.table", "a parameter", file)
+    if len(long_axes(array.shape)) > 1:
+        raise InputError(f"{array.label} has shape {array.shape}, but must be a vector.")
+    return array.load_real().ravel()
 
 
 def _in_our_units(parameters: np.ndarray, columns: list[str], path: Path) -> dict[str, np.ndarray]:

@@ -1,13 +1,14 @@
 """HDF5 files, and MATLAB v7.3 files, whose arrays come out in the shape that MATLAB shows."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from mrftorch.errors import InputError
-from mrftorch.io._guard import require_room
+from mrftorch.io.arrays import Entries
 
 _COMPLEX_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -31,29 +32,23 @@ def holds_acquisitions(group: h5py.Group) -> bool:
     return {"xml", "data"} <= dict(members(group)).keys()
 
 
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+def arrays(path: Path) -> Entries:
+    with path.open("rb") as stream:
+        step = -1 if stream.read(6) == b"MATLAB" else 1
     with open_file(path) as file:
         if any(isinstance(node, h5py.Group) and holds_acquisitions(node) for _, node in members(file)):
             raise InputError(f"{path} is an ISMRMRD file of raw data. Read it with data=ismrmrd.")
-        step = -1 if _from_matlab(path) else 1
-        return {name: dataset.shape[::step] for name, dataset in _walk("", file, 0)}
+        for name, dataset in _walk("", file, 0):
+            yield name, dataset.shape[::step], dataset.dtype.itemsize, partial(_values, dataset, step < 0)
 
 
-def load_array(path: Path, name: str) -> np.ndarray:
-    with open_file(path) as file:
-        dataset = next(dataset for found, dataset in _walk("", file, 0) if found == name)
-        require_room(path, dataset.shape, dataset.dtype.itemsize)
-        values = np.asarray(dataset[()])
+def _values(dataset: h5py.Dataset, from_matlab: bool) -> np.ndarray:
+    values = np.asarray(dataset[()])
     if parts := _complex_parts(values.dtype):
         joined = np.empty(values.shape, np.result_type(values.dtype[0], np.complex64))
         joined.real, joined.imag = values[parts[0]], values[parts[1]]
         values = joined
-    return values.T if _from_matlab(path) else values
-
-
-def _from_matlab(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(6) == b"MATLAB"
+    return values.T if from_matlab else values
 
 
 def _complex_parts(dtype: np.dtype) -> tuple[str, str] | None:

@@ -1,18 +1,27 @@
-"""Image series and single maps, from any format that holds arrays."""
+"""Image series, from any format that holds arrays."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
 from mrftorch.errors import InputError
-from mrftorch.io.arrays import ArrayFile, Shape, long_axes, open_source, to_tensor
+from mrftorch.io.arrays import ArrayFile, Shape, long_axes, to_tensor
+from mrftorch.io.axes import frame_mismatch
+from mrftorch.io.scan_parts import UNEVEN_SLICES, affine_of_slices, chosen_slices
 from mrftorch.scan import Series
+
+logger = logging.getLogger(__name__)
 
 
 def read_series(
-    path: str | Path, *, frames: int | None = None, variable: str | None = None, frame_axis: int | None = None
+    path: str | Path,
+    *,
+    frames: int | None = None,
+    variable: str | None = None,
+    frame_axis: int | None = None,
+    slices: Sequence[int] | None = None,
 ) -> Series:
     """Read an image series from a .mat, .npz, .npy, .h5, .cfl or NIfTI file.
 
@@ -20,18 +29,15 @@ def read_series(
     """
     file = ArrayFile(path, "data.path")
 
-    def fits(shape: Shape) -> bool:
-        return len(long_axes(shape)) >= 3
-
-    def fits_frames(shape: Shape) -> bool:
-        return fits(shape) and frames in shape
-
-    shapes = file.shapes.values()
-    test = next(
-        (test for test in (fits_frames, fits) if any(map(test, shapes))), lambda shape: len(shape) > 1
+    shapes = [shape for shape in file.shapes.values() if len(long_axes(shape)) >= 3]
+    likely = [shape for shape in shapes if frames in shape] or shapes
+    array = file.choose(
+        variable,
+        "the image series",
+        "data.variable=NAME",
+        fits=lambda s: s in likely if likely else len(s) > 1,
     )
-    name = file.choose(variable, "the image series", "data.variable=NAME", fits=test)
-    shape, label = file.shapes[name], file.label(name)
+    shape, label = array.shape, array.label
     if frame_axis is None and file.format == "nifti" and len(shape) == 4 and shape[3] > 1:
         frame_axis = 3
     axis = _frame_axis(shape, frames, frame_axis, label)
@@ -45,36 +51,20 @@ def read_series(
             f"{label} has shape {shape}, but a series has frames and one to three spatial axes. "
             "If one axis holds coils or echoes, combine them first."
         )
-    images = np.moveaxis(file.load(name), axis, 0).reshape(shape[axis], *spatial)
+    images = np.moveaxis(array.load(), axis, 0).reshape(shape[axis], *spatial)
     if not images.any():
         raise InputError(f"{label} is zero everywhere. Check the export, or set data.variable.")
-    return Series(to_tensor(images), file.affine() if axis >= len(spatial) else None)
-
-
-def read_map(source: str | Path, *, shape: Sequence[int] | None = None, setting: str = "source") -> Tensor:
-    """Read a real image (labels, a mask, a B1 map) from "FILE" or "FILE:NAME".
-
-    `shape` is the shape it must have, slices last. `setting` is what messages call `source`.
-    """
-    file, name = open_source(source, setting, None)
-
-    def fits(found: Shape) -> bool:
-        return len(long_axes(found)) >= 2 if shape is None else long_axes(found) == long_axes(shape)
-
-    if name is None and len(file.shapes) == 1:
-        [name] = file.shapes
-    key = setting.rpartition(".")[2]
-    what = "the map" if shape is None else f"a map of shape {tuple(shape)}"
-    usual = (key, key.removesuffix("_map"), key.replace("_", ""))
-    name = file.choose(name, what, f"{setting}={file.path}:NAME", usual=usual, fits=fits)
-    found = file.shapes[name]
-    if not fits(found):
-        needed = "an image" if shape is None else f"the shape of the scan, {tuple(shape)}, with slices last"
-        raise InputError(f"{setting}: {file.label(name)} has shape {found}, but must be {needed}.")
-    values = file.load(name)
-    if np.iscomplexobj(values) and values.imag.any():
-        raise InputError(f"{setting}: {file.label(name)} is complex. Save its magnitude.")
-    return to_tensor(values.real.reshape(long_axes(found) if shape is None else tuple(shape)))
+    affine, oriented = file.geometry() if axis >= len(spatial) else (None, False)
+    if slices is not None:
+        images = images.reshape(*images.shape[:3], -1)
+        chosen_slices(slices, images.shape[-1], label)
+        images = images[..., list(slices) if len(slices) > 1 else slices[0]]
+        if affine is not None:
+            affine, even = affine_of_slices(affine, slices)
+            if oriented and not even:
+                oriented = False
+                logger.warning(UNEVEN_SLICES, label)
+    return Series(to_tensor(images), affine, oriented=oriented)
 
 
 def _frame_axis(shape: Shape, frames: int | None, given: int | None, label: str) -> int:
@@ -88,10 +78,7 @@ def _frame_axis(shape: Shape, frames: int | None, given: int | None, label: str)
             )
         return given % len(shape)
     if frames is not None and frames not in shape:
-        raise InputError(
-            f"The schedule or dictionary has {frames} frames, but no axis of {label} {shape} has that "
-            "length. Give the ones that belong to this scan, or shorten the schedule with sequence.frames."
-        )
+        raise frame_mismatch(frames, f"no axis of {label} {shape} has that length")
     if frames is None or shape.count(frames) > 1:
         raise InputError(
             f"Cannot tell which axis of {label} {shape} holds the frames. Set data.frame_axis, from 0."

@@ -11,28 +11,14 @@ import torch
 from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io import axes as layout
-from mrftorch.io.arrays import ArrayFile, Shape, long_axes, open_source, to_tensor
+from mrftorch.io import scan_parts as parts
+from mrftorch.io.arrays import ArrayFile, Shape, StoredArray, find_array, long_axes, to_tensor
 from mrftorch.io.axes import GRID, READOUT, Axes, arrange
-from mrftorch.io.sampling import grid_trajectory, sampled_points, stack_frames, whole_rows
-from mrftorch.io.scan_parts import (
-    COIL_MAP_NAMES,
-    NOISE_NAMES,
-    TRAJECTORY_NAMES,
-    centred_affine,
-    chosen_slices,
-    field_of_view,
-    image_shape,
-    in_cycles_per_voxel,
-    kspace_tensor,
-    read_coil_maps,
-    read_noise,
-)
+from mrftorch.io.sampling import sampled_points, stack_frames, whole_rows
 from mrftorch.scan import Scan
 
 _KSPACE_NAMES = ("kspace", "k_space", "ksp", "kdata", "raw", "rawdata", "raw_data", "data")
 _SHAPE_NAMES = ("shape", "matrix", "matrix_size")
-
-Located = tuple[ArrayFile, str | None]
 
 
 def read_kspace(
@@ -69,19 +55,19 @@ def read_kspace(
         slices: Which slices to read.
     """
     file = ArrayFile(path, "data.path")
-    points = _locate(file, trajectory, "data.trajectory", TRAJECTORY_NAMES)
-    maps = _locate(file, coil_maps, "data.coil_maps", COIL_MAP_NAMES)
-    noises = _locate(file, noise, "data.noise", NOISE_NAMES)
-    taken = [part[1] for part in (points, maps, noises) if part and part[0] is file]
-    name = file.choose(
-        variable,
-        "the k-space",
-        "data.variable=NAME",
-        usual=_KSPACE_NAMES,
-        fits=lambda found: math.prod(found) > 3,
-        taken=taken,
+    trajectory = trajectory or _usual(file, "data.trajectory", parts.TRAJECTORY_NAMES)
+    coil_maps = coil_maps or _usual(file, "data.coil_maps", parts.COIL_MAP_NAMES)
+    noise = noise or _usual(file, "data.noise", parts.NOISE_NAMES)
+    points = None
+    if trajectory is not None:
+        points = find_array(
+            trajectory, "data.trajectory", "the trajectory", file, usual=parts.TRAJECTORY_NAMES
+        )
+    taken = [name for part in (trajectory, coil_maps, noise) for name in file.named(str(part))]
+    array = file.choose(
+        variable, "the k-space", "data.variable=NAME", usual=_KSPACE_NAMES, fits=_is_large, taken=taken
     )
-    stored, label = file.shapes[name], file.label(name)
+    stored, label = array.shape, array.label
     named = None if axes is None else layout.named_axes(axes, stored, layout.KSPACE_AXES, "data.axes", label)
     if named is None and file.format == "cfl" and (stored[0] == 1) == (points is not None):
         named = layout.bart_axes(stored, frames, ("one", "samples", "readouts") if points else GRID)
@@ -94,23 +80,19 @@ def read_kspace(
         raise InputError("data.axes: x, y and z are for Cartesian k-space, without a trajectory or samples.")
 
     if points is not None:
-        holder = points[0]
-        inner = holder.choose(
-            points[1], "the trajectory", "data.trajectory=FILE:NAME", usual=TRAJECTORY_NAMES
-        )
-        named, positions = _read_positions(holder, inner, trajectory_axes, named, stored, frames, label)
+        named, positions = _read_positions(points, trajectory_axes, named, array, frames)
     assert named is not None
     if frames not in (None, named.get("frames", 1)):
         raise layout.frame_mismatch(
             frames, f"{label} has {named.get('frames', 1)} ({layout.describe(named)})"
         )
-    values = file.load(name)
+    values = array.load()
     if not np.iscomplexobj(values):
         raise InputError(
             f"{label} is real, but k-space is complex. Join its real and imaginary parts, or set "
             "data.variable. For images, use data=series."
         )
-    chosen = chosen_slices(slices, named.get("slices", 1), label)
+    chosen = parts.chosen_slices(slices, named.get("slices", 1), label)
     values = arrange(values, named, ("slices", "frames", "coils", *(READOUT if points else GRID)))
     values = values if slices is None else values[chosen]
 
@@ -119,25 +101,22 @@ def read_kspace(
         kspace, indices = stack_frames(sampled_points(values.reshape(*values.shape[:3], *grid), label), label)
         scan = cartesian_scan(kspace, indices, grid, shape, label)
     else:
-        unit = trajectory_unit or ("cycles_per_fov" if holder.format == "cfl" else None)
+        unit = trajectory_unit or ("cycles_per_fov" if points.file.format == "cfl" else None)
         matrix = _matrix(file, shape, positions, unit)
-        fov = None if fov_mm is None else field_of_view(fov_mm, len(matrix))
-        converted = in_cycles_per_voxel(positions, unit, matrix, fov, holder.label(inner))
-        scan = Scan(kspace_tensor(values.reshape(*values.shape[:3], -1), label), matrix, converted)
+        fov = None if fov_mm is None else parts.field_of_view(fov_mm, len(matrix))
+        converted = parts.in_cycles_per_voxel(positions, unit, matrix, fov, points.label)
+        scan = Scan(parts.kspace_tensor(values.reshape(*values.shape[:3], -1), label), matrix, converted)
 
-    coils = named.get("coils", 1)
-    if maps is not None:
-        scan = replace(
-            scan, coil_maps=read_coil_maps(*maps, scan.shape, coils, named.get("slices", 1), chosen)
-        )
-    if noises is not None:
-        scan = replace(scan, noise=read_noise(*noises, coils))
+    coils, count, affine = named.get("coils", 1), named.get("slices", 1), None
     if fov_mm is not None:
-        steps = np.diag(field_of_view(fov_mm, len(scan.shape)) / [*scan.shape, 1][:3])
-        origin = steps[:, 2] * chosen[0]
-        steps[2, 2] *= chosen[1] - chosen[0] if len(chosen) > 1 else 1
-        scan = replace(scan, affine=centred_affine(steps, origin, scan.shape))
-    return scan
+        steps = np.diag(parts.field_of_view(fov_mm, len(scan.shape)) / [*scan.shape, 1][:3])
+        affine = parts.affine_of_slices(parts.centred_affine(steps, np.zeros(3), scan.shape), chosen)[0]
+    if coil_maps is not None:
+        scan = replace(
+            scan, coil_maps=parts.read_coil_maps(coil_maps, file, scan.shape, coils, count, chosen)
+        )
+    measured = None if noise is None else parts.read_noise(noise, file, coils)
+    return replace(scan, noise=measured, affine=affine, oriented=False)
 
 
 def cartesian_scan(
@@ -148,42 +127,44 @@ def cartesian_scan(
         raise InputError(f"data.shape is {list(asked)}, but {label} is a grid of {shape}. Leave it out.")
     rows = whole_rows(indices, shape)
     if rows is not None:
-        return Scan(kspace_tensor(kspace, label), shape, rows=torch.from_numpy(rows))
-    return Scan(kspace_tensor(kspace, label), shape, to_tensor(grid_trajectory(indices, shape)))
+        return Scan(parts.kspace_tensor(kspace, label), shape, rows=torch.from_numpy(rows))
+    return Scan(
+        parts.kspace_tensor(kspace, label), shape, to_tensor((indices - np.array(shape) // 2) / shape)
+    )
 
 
-def _locate(file: ArrayFile, source: str | Path | None, setting: str, usual: Sequence[str]) -> Located | None:
-    if source is not None:
-        holder, name = open_source(source, setting, file)
-        return holder, name and holder.choose(name, "meant", f"{setting}=NAME or {setting}=FILE:NAME")
+def _is_large(shape: Shape) -> bool:
+    return math.prod(shape) > 3
+
+
+def _usual(file: ArrayFile, setting: str, usual: Sequence[str]) -> str | None:
+    """The array that has one of the `usual` names for what `setting` names, if there is one."""
     # A scalar called noise is a level, not a scan.
     found = [name for name in file.called(*usual) if len(long_axes(file.shapes[name])) > 0]
     if len(found) > 1:
         raise InputError(f"{file.path} holds {' and '.join(found[:2])}. Choose with {setting}=NAME.")
-    return (file, found[0]) if found else None
+    return found[0] if found else None
 
 
 def _read_positions(
-    file: ArrayFile,
-    name: str,
+    array: StoredArray,
     names: Sequence[str] | None,
     kspace: Axes | None,
-    stored: Shape,
+    data: StoredArray,
     frames: int | None,
-    kspace_label: str,
 ) -> tuple[Axes, np.ndarray]:
     """The axes of k-space, and the position (frames, samples, ndim) of each of its samples."""
-    values, label = file.load(name), file.label(name)
+    values, label = array.load(), array.label
     if names is not None:
         axes = layout.named_axes(names, values.shape, layout.TRAJECTORY_AXES, "data.trajectory_axes", label)
         if "components" not in axes and np.iscomplexobj(values):
             values, axes = np.stack([values.real, values.imag], axis=-1), axes | {"components": 2}
         points = tuple(size for axis, size in axes.items() if axis not in ("components", "interleaves"))
-        kspace = kspace or layout.kspace_axes(stored, points, frames, kspace_label)
+        kspace = kspace or layout.kspace_axes(data.shape, points, frames, data.label)
     else:
-        bart = file.format == "cfl" and values.shape[0] == 3
+        bart = array.file.format == "cfl" and values.shape[0] == 3
         values = np.moveaxis(values.real, 0, -1) if bart else layout.split_components(values, label)
-        kspace = kspace or layout.kspace_axes(stored, values.shape[:-1], frames, kspace_label)
+        kspace = kspace or layout.kspace_axes(data.shape, values.shape[:-1], frames, data.label)
         axes = layout.point_axes(values.shape[:-1], kspace, label) | {"components": values.shape[-1]}
     wanted = [kspace.get(axis, 1) for axis in ("frames", *READOUT)]
     positions = arrange(values.real, axes, ("interleaves", "frames", *READOUT, "components"))
@@ -201,7 +182,7 @@ def _read_positions(
         or components not in (2, 3)
     ):
         raise InputError(
-            f"The trajectory in {label} has {layout.describe(axes)}, but {kspace_label} has "
+            f"The trajectory in {label} has {layout.describe(axes)}, but {data.label} has "
             f"{layout.describe(kspace)}. Check data.trajectory, data.axes and data.trajectory_axes."
         )
     if components == 3 and not positions[..., 2].any():
@@ -214,13 +195,15 @@ def _read_positions(
 def _matrix(file: ArrayFile, shape: Sequence[int] | None, positions: np.ndarray, unit: str | None) -> Shape:
     dimensions = positions.shape[-1]
     if shape is not None:
-        return image_shape(shape, dimensions, "data.shape")
-    found = [name for name in file.called(*_SHAPE_NAMES) if math.prod(file.shapes[name]) <= 3]
+        return parts.image_shape(shape, dimensions, "data.shape")
+    found = [name for name in file.called(*_SHAPE_NAMES) if not _is_large(file.shapes[name])]
     if len(found) == 1:
-        return image_shape(file.load(found[0]).real.ravel().tolist(), dimensions, file.label(found[0]))
+        return parts.image_shape(
+            file[found[0]].load_real().ravel().tolist(), dimensions, file.label(found[0])
+        )
     # In this unit the field of view is fixed, and the smallest matrix that holds the samples loses nothing.
     extent = np.abs(positions).max(axis=(0, 1)).astype(np.float64)
     if unit == "cycles_per_fov" and extent.max() > math.pi + 1e-3:
-        return image_shape((2 * np.ceil(extent - 1e-3)).tolist(), dimensions, "the trajectory's extent")
+        return parts.image_shape((2 * np.ceil(extent - 1e-3)).tolist(), dimensions, "the trajectory's extent")
     example = str([128] * dimensions).replace(" ", "")
     raise InputError(f"{file.path} does not give the image matrix. Set it, as in data.shape={example}.")

@@ -1,34 +1,26 @@
 """MATLAB files up to version 7. Fields of structs are named `scan.kspace`, and cells `scans.0`."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
-from mrftorch.io._guard import require_room
+from mrftorch.io.arrays import Entries
 
 _CONTAINERS = ("struct", "cell")
 _WITHOUT_NUMBERS = ("char", "sparse", "object", "function", "opaque", "unknown")
 
 
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
+def arrays(path: Path) -> Entries:
     _require_whole(path)
-    shapes: dict[str, tuple[int, ...]] = {}
     for name, shape, kind in scipy.io.whosmat(path):
         if kind in _CONTAINERS:
-            shapes |= {inner: array.shape for inner, array in _variable(path, name)}
+            for inner, value in _flatten(name, _variable(path, name)):
+                yield inner, value.shape, value.itemsize, value.view
         elif kind not in _WITHOUT_NUMBERS and not name.startswith("__"):
-            shapes[name] = tuple(map(int, shape))
-    return shapes
-
-
-def load_array(path: Path, name: str) -> np.ndarray:
-    outer = name.partition(".")[0]
-    for found, shape, kind in scipy.io.whosmat(path):
-        if found == outer:
-            require_room(path, tuple(map(int, shape)), 8 if kind == "single" else 16)
-    return dict(_variable(path, outer))[name]
+            yield name, tuple(map(int, shape)), 8 if kind == "single" else 16, partial(_variable, path, name)
 
 
 def _require_whole(path: Path) -> None:
@@ -45,8 +37,8 @@ def _require_whole(path: Path) -> None:
         raise ValueError(f"its variables take {end:,} bytes, but there are {size:,}")
 
 
-def _variable(path: Path, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    return _flatten(name, scipy.io.loadmat(path, variable_names=[name])[name])
+def _variable(path: Path, name: str) -> np.ndarray:
+    return scipy.io.loadmat(path, variable_names=[name])[name]
 
 
 def _flatten(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:

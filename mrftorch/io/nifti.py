@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrftorch._runtime.atomic import atomic_path
 from mrftorch.errors import InputError
-from mrftorch.io._guard import require_room
+from mrftorch.io.arrays import Entries
 
 _MOST_DEFLATE_SAVES = 1032
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -23,20 +23,22 @@ def write_nifti(
     *,
     affine: Tensor | None = None,
     sidecar: Mapping[str, object] | None = None,
+    oriented: bool = True,
 ) -> None:
     """Write `image` (*spatial), slices last, to a .nii or .nii.gz file, and `sidecar` to a .json beside it.
 
-    `affine` (4, 4) takes voxel indices to RAS millimetres. Without it the header claims no position.
+    `affine` (4, 4) takes voxel indices to RAS millimetres. Without it the header claims no position; if it
+    is not `oriented`, only the size of a voxel.
     """
     path = Path(path)
     if not path.name.endswith((".nii", ".nii.gz")):
         raise InputError(f"The name of a NIfTI file ends in .nii or .nii.gz, but the path is {path}.")
     values = image.detach().cpu().resolve_conj().numpy()
-    matrix = np.eye(4) if affine is None else affine.detach().cpu().double().numpy()
-    nifti = nibabel.Nifti1Image(values.astype(np.complex64 if image.is_complex() else np.float32), matrix)
+    nifti = nibabel.Nifti1Image(values.astype(np.complex64 if image.is_complex() else np.float32), None)
     if affine is not None:
-        nifti.set_sform(matrix, "scanner")
-        nifti.set_qform(matrix, "scanner")
+        matrix, code = affine.detach().cpu().double().numpy(), "scanner" if oriented else "unknown"
+        nifti.set_sform(matrix, code)
+        nifti.set_qform(matrix, code)
         nifti.header.set_xyzt_units("mm", "sec")
     with atomic_path(path) as temporary:
         nibabel.save(nifti, temporary)
@@ -45,18 +47,17 @@ def write_nifti(
             temporary.write_text(json.dumps(dict(sidecar), indent=2) + "\n", encoding="utf-8")
 
 
-def list_arrays(path: Path) -> dict[str, tuple[int, ...]]:
-    return {"image": _open(path).shape}
-
-
-def load_array(path: Path, name: str) -> np.ndarray:
+def arrays(path: Path) -> Entries:
     image = _open(path)
     compressed = path.suffix.lower() == ".gz"
     promised = math.prod(image.shape) * image.get_data_dtype().itemsize
     if promised > path.stat().st_size * (_MOST_DEFLATE_SAVES if compressed else 1):
         raise ValueError(f"it is too short for an image of shape {image.shape}")
-    require_room(path, image.shape, max(image.get_data_dtype().itemsize, 8))
-    values = np.asarray(image.dataobj)
+    yield "image", image.shape, max(image.get_data_dtype().itemsize, 8), lambda: _values(path, compressed)
+
+
+def _values(path: Path, compressed: bool) -> np.ndarray:
+    values = np.asarray(_open(path).dataobj)
     if compressed:
         # The checksum stands after the last voxel, where nibabel stops reading.
         with nibabel.openers.Opener(str(path)) as stream:
@@ -65,14 +66,14 @@ def load_array(path: Path, name: str) -> np.ndarray:
     return values
 
 
-def load_affine(path: Path) -> np.ndarray:
-    """The matrix (4, 4) from voxel indices to RAS millimetres."""
+def load_geometry(path: Path) -> tuple[np.ndarray, bool]:
+    """The matrix (4, 4) from voxel indices to RAS millimetres, and whether the header vouches for it."""
     image = _open(path)
     affine = np.array(image.affine)
     affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
         raise ValueError("the geometry in its header is not valid")
-    return affine
+    return affine, bool(image.header["sform_code"] or image.header["qform_code"])
 
 
 def _open(path: Path) -> nibabel.Nifti1Image:

@@ -61,11 +61,5 @@ def whole_rows(indices: np.ndarray, shape: Shape) -> np.ndarray | None:
     return rows.astype(np.int64) if whole else None
 
 
-def grid_trajectory(indices: np.ndarray, shape: Shape) -> np.ndarray:
-    """Grid indices as cycles per voxel."""
-    sizes = np.array(shape)
-    return (indices - sizes // 2) / sizes
-
-
 def _unlike_slices(label: str) -> InputError:
     return InputError(f"The slices of {label} are sampled differently. Take one at a time: data.slices=[0].")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,11 +11,15 @@ from torch import Tensor
 
 from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
-from mrftorch.io.arrays import ArrayFile, Shape, long_axes, to_tensor
+from mrftorch.io.arrays import ArrayFile, Shape, find_array, long_axes, to_tensor
 
 TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k_traj", "coord", "coords")
 COIL_MAP_NAMES = ("coil_maps", "coilmaps", "csm", "sens", "smap", "smaps", "sensitivities")
 NOISE_NAMES = ("noise",)
+UNEVEN_SLICES = (
+    "The slices read from %s are no even stack, so the maps claim no position, and a mask or B1 map is taken "
+    "voxel by voxel. To place each slice, reconstruct it alone with data.slices."
+)
 
 _TRAJECTORY_UNITS = ("cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_m")
 _EDGE = 0.5 + 1e-4  # allows for rounding in whatever computed the trajectory
@@ -55,6 +60,13 @@ def centred_affine(steps: np.ndarray, centre: np.ndarray, shape: Shape) -> Tenso
     affine[:3, :3] = steps
     affine[:3, 3] = centre - steps[:, : len(shape)] @ [size // 2 for size in shape]
     return torch.from_numpy(affine)
+
+
+def affine_of_slices(affine: Tensor, slices: Sequence[int]) -> tuple[Tensor, bool]:
+    """The affine of some `slices` of a stack, and whether they are evenly spaced, as it supposes."""
+    steps, pick = np.diff(slices).tolist() or [1], torch.eye(4, dtype=affine.dtype)
+    pick[2, 2], pick[2, 3] = steps[0], slices[0]
+    return affine @ pick, len(set(steps)) == 1
 
 
 def in_cycles_per_voxel(
@@ -102,7 +114,7 @@ def chosen_slices(slices: Sequence[int] | None, count: int, label: str) -> list[
 
 
 def read_coil_maps(
-    file: ArrayFile, name: str | None, shape: Shape, coils: int, slices: int, chosen: list[int]
+    source: str | Path, main: ArrayFile | None, shape: Shape, coils: int, slices: int, chosen: list[int]
 ) -> Tensor:
     """The maps of the `chosen` out of `slices` slices, with the coil axis before or after the image's."""
     sizes = {"s": (slices,), "c": (coils,), "x": shape}
@@ -113,34 +125,30 @@ def read_coil_maps(
     def fitting(found: Shape) -> list[str]:
         return [order for order, layout in layouts.items() if long_axes(layout) == long_axes(found)]
 
-    if name is None and len(file.shapes) == 1:
-        [name] = file.shapes
     what = f"coil maps of shape {(coils, *shape)}"
-    name = file.choose(
-        name, what, "data.coil_maps=FILE:NAME", usual=COIL_MAP_NAMES, fits=lambda s: bool(fitting(s))
-    )
-    found = fitting(file.shapes[name])
+    array = find_array(source, "data.coil_maps", what, main, usual=COIL_MAP_NAMES, fits=fitting)
+    found = fitting(array.shape)
     if not found:
         raise InputError(
-            f"The coil maps in {file.label(name)} have shape {file.shapes[name]}, but the scan has {slices} "
+            f"The coil maps in {array.label} have shape {array.shape}, but the scan has {slices} "
             f"slices, {coils} coils and the matrix {shape}. Check data.coil_maps and data.shape."
         )
-    order = "xcs" if file.format == "cfl" and "xcs" in found else found[0]
-    maps = file.load(name).reshape([math.prod(sizes[axis]) for axis in order])
+    order = "xcs" if array.file.format == "cfl" and "xcs" in found else found[0]
+    maps = array.load().reshape([math.prod(sizes[axis]) for axis in order])
     maps = maps.transpose([order.index(axis) for axis in "scx"])[chosen].reshape(-1, coils, *shape)
     if not maps.any():
-        raise InputError(f"The coil maps in {file.label(name)} are zero everywhere. Check data.coil_maps.")
+        raise InputError(f"The coil maps in {array.label} are zero everywhere. Check data.coil_maps.")
     return to_tensor(maps.astype(np.complex64)).squeeze(0)
 
 
-def read_noise(file: ArrayFile, name: str | None, coils: int) -> Tensor:
+def read_noise(source: str | Path, main: ArrayFile | None, coils: int) -> Tensor:
     """Noise samples as (coils, samples)."""
-    name = file.choose(name, "the noise scan", "data.noise=FILE:NAME", usual=NOISE_NAMES)
-    shape = file.shapes[name]
+    array = find_array(source, "data.noise", "the noise scan", main, usual=NOISE_NAMES)
+    shape = array.shape
     if (coils > 1 and shape.count(coils) != 1) or math.prod(shape) < 2 * coils**2:
         raise InputError(
-            f"The noise in {file.label(name)} has shape {shape}, but must be many samples from each of "
+            f"The noise in {array.label} has shape {shape}, but must be many samples from each of "
             f"{coils} coils, not a covariance or a level. Check data.noise."
         )
-    noise = np.moveaxis(file.load(name), shape.index(coils), 0) if coils > 1 else file.load(name)
+    noise = np.moveaxis(array.load(), shape.index(coils), 0) if coils > 1 else array.load()
     return to_tensor(noise.reshape(coils, -1).astype(np.complex64))

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mrftorch.errors import InputError
-from mrftorch.io import read_map, read_series, write_nifti
+from mrftorch.io import read_series, write_nifti
 from tests.io.writers import complex_noise, write_arrays, write_cfl
 
 IMAGES = complex_noise(7, 4, 5)
@@ -82,15 +82,6 @@ def test_paths_that_are_no_data(tmp_path):
     ]:
         with pytest.raises(InputError, match=f"data.path: .*{message}"):
             read_series(tmp_path / name)
-
-
-def test_maps_by_name_or_shape(tmp_path):
-    b1 = np.abs(IMAGES[0])
-    path = write_arrays(tmp_path, "mat", B1=b1, mask=b1 > 1, other=np.ones((3, 3)))
-    assert_array_equal(read_map(path, shape=(4, 5), setting="data.b1_map"), b1)
-    assert_array_equal(read_map(f"{path}:mask"), b1 > 1)
-    with pytest.raises(InputError, match=r"has shape \(4, 5\), but must be .* \(5, 4\)"):
-        read_map(f"{path}:B1", shape=(5, 4))
 
 
 def test_written_nifti_has_values_geometry_and_sidecar(tmp_path):

@@ -1,13 +1,12 @@
 """Gives each ISMRMRD acquisition its place in k-space, on a grid or along a trajectory."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import Shape
-from mrftorch.io.mrd_file import Acquisitions, Encoding
+from mrftorch.io.mrd.file import Acquisitions, Encoding
 from mrftorch.io.sampling import Frame
 
 
@@ -18,21 +17,20 @@ def grid_matrix(encoding: Encoding) -> Shape:
     return (max(round(x * wanted / encoded), 1) if 0 < wanted < encoded else x, y, z)
 
 
-def grid_readouts(
-    file: Acquisitions, chosen: np.ndarray, reversed_: np.ndarray, encoding: Encoding, path: Path
-) -> Iterator[Frame]:
+def grid_readouts(file: Acquisitions) -> Iterator[Frame]:
     """Each line with its grid indices as (phase, read) or (phase, read, partition)."""
+    encoding, path, reversed_ = file.encoding, file.path, file.flagged("REVERSE")
     width, (columns, rows, partitions) = encoding.encoded_matrix[0], grid_matrix(encoding)
     places = []
     for step, size, centre in zip((1, 2), (rows, partitions), encoding.centres, strict=True):
-        counter = file.counters[f"kspace_encode_step_{step}"][chosen]
+        counter = file.counters[f"kspace_encode_step_{step}"]
         places.append(counter - centre + size // 2 if size > 1 else counter)
         if places[-1].min() < 0 or places[-1].max() >= size:
             raise InputError(
                 f"In {path}, kspace_encode_step_{step} runs from {counter.min()} to {counter.max()} around "
                 f"the centre {centre}, which does not fit the header's encoded matrix of {size}."
             )
-    for index, row, partition in zip(chosen, *places, strict=True):
+    for index, (row, partition) in enumerate(zip(*places, strict=True)):
         samples, kept = file.samples(index), file.kept(index)
         count, skipped = file.fields["number_of_samples"][index], kept.start
         if reversed_[index]:
@@ -43,7 +41,7 @@ def grid_readouts(
         last = first + samples.shape[1]
         if first < -1 or last > width + 1 or last <= 0 or first >= width:
             raise InputError(
-                f"Acquisition {index} of {path} has {count} samples around sample {centre}, which do not fit "
+                f"{file.describe(index)} has {count} samples around sample {centre}, which do not fit "
                 f"the header's encoded matrix of {width}. Mend the header."
             )
         # A centre that is one off from width // 2 leaves one sample outside the grid.
@@ -70,35 +68,33 @@ def _without_oversampling(samples: np.ndarray, first: int, width: int, columns: 
     return np.fft.fft(profile, norm="ortho")[:, centred[measured]], measured
 
 
-def trajectory_readouts(
-    file: Acquisitions, chosen: np.ndarray, external: np.ndarray | None, encoding: Encoding, path: Path
-) -> Iterator[Frame]:
+def trajectory_readouts(file: Acquisitions, external: np.ndarray | None) -> Iterator[Frame]:
     """Each readout with its positions, in the file's unit. `external` is (readouts, samples, components).
 
     In a stack of spirals or stars the third component is the partition's offset from the centre.
     """
-    steps = file.counters["kspace_encode_step_1"][chosen]
+    encoding, path, steps = file.encoding, file.path, file.counters["kspace_encode_step_1"]
     if external is None:
         turns = np.zeros_like(steps)
-    elif len(external) == len(chosen):
-        turns = np.arange(len(chosen))
+    elif len(external) == len(file):
+        turns = np.arange(len(file))
     elif len(external) == steps.max() + 1:
         turns = steps
     else:
         raise InputError(
-            f"data.trajectory has {len(external)} readouts, but {path} has {len(chosen)}, and its "
+            f"data.trajectory has {len(external)} readouts, but {path} has {len(file)}, and its "
             f"kspace_encode_step_1 counts {steps.max() + 1}. It must be (readouts, samples, components)."
         )
-    stack = is_stack(file, chosen, external)
+    stack = is_stack(file, external)
     dimensions = 3 if encoding.recon_matrix[2] > 1 and not stack else 2
-    for index, turn in zip(chosen, turns, strict=True):
+    for index, turn in enumerate(turns):
         samples, count = file.samples(index), file.fields["number_of_samples"][index]
-        positions = file.positions[index].reshape(count, -1) if external is None else external[turn]
+        positions = file.fields["traj"][index].reshape(count, -1) if external is None else external[turn]
         if len(positions) == count:
             positions = positions[file.kept(index)]
         if len(positions) != samples.shape[1] or positions.shape[1] < dimensions:
             raise InputError(
-                f"Acquisition {index} of {path} has {count} samples in {dimensions} dimensions, but its "
+                f"{file.describe(index)} has {count} samples in {dimensions} dimensions, but its "
                 f"trajectory has shape {positions.shape}. Give one with data.trajectory=FILE."
             )
         # A further component holds density weights, by a common convention.
@@ -109,14 +105,14 @@ def trajectory_readouts(
         yield samples, positions
 
 
-def is_stack(file: Acquisitions, chosen: np.ndarray, external: np.ndarray | None) -> bool:
+def is_stack(file: Acquisitions, external: np.ndarray | None) -> bool:
     """Whether kz comes from the partition counter, because the trajectory has none that goes below zero."""
-    if not np.ptp(file.counters["kspace_encode_step_2"][chosen]):
+    if not np.ptp(file.counters["kspace_encode_step_2"]):
         return False
     if external is not None:
         return not (external[..., 2:3] < 0).any()
-    widths = file.fields["trajectory_dimensions"]
-    return not any(widths[i] > 2 and (file.positions[i][2 :: widths[i]] < 0).any() for i in chosen)
+    stored = zip(file.fields["traj"], file.fields["trajectory_dimensions"], strict=True)
+    return not any(width > 2 and (points[2::width] < 0).any() for points, width in stored)
 
 
 def merged(readouts: list[Frame]) -> Frame:

@@ -4,7 +4,7 @@ The `ismrmrd` package reads one acquisition at a time, and its XML parser refuse
 really write, so this goes to the HDF5 datasets directly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,26 +16,12 @@ from mrftorch.io._guard import require_room
 from mrftorch.io.arrays import listing
 from mrftorch.io.hdf5 import holds_acquisitions, members, open_file
 
-_COUNTERS = (
-    "kspace_encode_step_1",
-    "kspace_encode_step_2",
-    "average",
-    "slice",
-    "contrast",
-    "phase",
-    "repetition",
-    "set",
-    "segment",
-)
+_COUNTERS = "kspace_encode_step_1 kspace_encode_step_2 average slice contrast phase repetition set segment"
 _COUNTS = (
-    "number_of_samples",
-    "active_channels",
-    "trajectory_dimensions",
-    "discard_pre",
-    "discard_post",
-    "center_sample",
-    "encoding_space_ref",
+    "flags number_of_samples active_channels trajectory_dimensions discard_pre discard_post center_sample "
+    "encoding_space_ref"
 )
+_MEASURES = "sample_time_us position read_dir phase_dir slice_dir"
 _BLOCK = 4096
 
 
@@ -54,21 +40,43 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Acquisitions:
-    """`fields` of the headers and `counters`, one row an acquisition, and each one's raw float32 values."""
+    """`fields` of the headers and `counters`, one row an acquisition. Indexing gives some of them.
 
+    Among the fields are each one's `number` in the file and its raw float32 `data` and `traj`.
+    """
+
+    path: Path
     encodings: list[Encoding]
     fields: dict[str, np.ndarray]
     counters: dict[str, np.ndarray]
-    values: list[np.ndarray]
-    positions: list[np.ndarray]
 
-    def flagged(self, *flags: int) -> np.ndarray:
-        return self.fields["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
+    def __len__(self) -> int:
+        return len(self.fields["number"])
+
+    def __getitem__(self, chosen: np.ndarray | list[int]) -> "Acquisitions":
+        fields, counters = (
+            {name: each[name][chosen] for name in each} for each in (self.fields, self.counters)
+        )
+        return replace(self, fields=fields, counters=counters)
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.encodings[self.fields["encoding_space_ref"][0]]
+
+    def flagged(self, names: str) -> np.ndarray:
+        """Which have any of these flags, named without their prefix ACQ_IS_."""
+        import ismrmrd  # on demand, since it takes long
+
+        bits = sum(1 << (getattr(ismrmrd, f"ACQ_IS_{name}") - 1) for name in names.split())
+        return self.fields["flags"] & bits != 0
+
+    def describe(self, index: int) -> str:
+        return f"Acquisition {self.fields['number'][index]} of {self.path}"
 
     def samples(self, index: int) -> np.ndarray:
         """(coils, samples), without the discarded ones."""
         channels = self.fields["active_channels"][index]
-        return self.values[index].view(np.complex64).reshape(channels, -1)[:, self.kept(index)]
+        return self.fields["data"][index].view(np.complex64).reshape(channels, -1)[:, self.kept(index)]
 
     def kept(self, index: int) -> slice:
         last = self.fields["number_of_samples"][index] - self.fields["discard_post"][index]
@@ -92,23 +100,17 @@ def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
         raise InputError(f"{path} holds no acquisitions. Was the conversion interrupted?")
     records = np.concatenate(blocks)
     head = records["head"]
-    fields: dict[str, np.ndarray] = {name: head[name].astype(np.int64) for name in _COUNTS}
-    fields["flags"] = head["flags"].astype(np.uint64)
-    fields["sample_time_us"] = head["sample_time_us"].astype(np.float64)
-    for name in ("position", "read_dir", "phase_dir", "slice_dir"):
-        fields[name] = head[name].astype(np.float64).reshape(len(head), 3)
-    counters = {name: head["idx"][name].astype(np.int64) for name in _COUNTERS}
-    counters |= {f"user_{i}": user.astype(np.int64) for i, user in enumerate(head["idx"]["user"].T)}
-    values, positions = ([np.asarray(row, np.float32) for row in records[name]] for name in ("data", "traj"))
-    samples = fields["number_of_samples"]
-    for name, rows, width in (
-        ("data", values, 2 * fields["active_channels"]),
-        ("trajectory", positions, fields["trajectory_dimensions"]),
-    ):
-        wrong = np.array([len(row) for row in rows]) != samples * width
+    fields = {name: head[name].astype(np.int64) for name in _COUNTS.split()}
+    fields |= {name: head[name].astype(np.float64) for name in _MEASURES.split()}
+    counters = {name: head["idx"][name].astype(np.int64) for name in _COUNTERS.split()}
+    counters |= {f"user_{index}": user for index, user in enumerate(head["idx"]["user"].astype(np.int64).T)}
+    fields["number"] = np.arange(len(head))
+    for name, width in (("data", 2 * fields["active_channels"]), ("traj", fields["trajectory_dimensions"])):
+        fields[name] = np.fromiter((np.asarray(row, np.float32) for row in records[name]), object)
+        wrong = np.array([len(row) for row in fields[name]]) != fields["number_of_samples"] * width
         if wrong.any():
             raise ValueError(f"the {name} of acquisition {wrong.argmax()} is not as long as its header says")
-    return Acquisitions(_encodings(xml), fields, counters, values, positions)
+    return Acquisitions(path, _encodings(xml), fields, counters)
 
 
 def _raw_group(path: Path, file: h5py.File, group: str | None) -> h5py.Group:

@@ -9,25 +9,22 @@ import numpy as np
 from torch import Tensor
 
 from mrftorch.errors import InputError
+from mrftorch.io import scan_parts as parts
 from mrftorch.io._guard import existing_file, guarded
-from mrftorch.io.arrays import Shape, open_source, require_finite, to_tensor
+from mrftorch.io.arrays import Shape, find_array, require_finite, to_tensor
 from mrftorch.io.axes import split_components
 from mrftorch.io.kspace import cartesian_scan
-from mrftorch.io.mrd_counters import selected, slices_and_frames
-from mrftorch.io.mrd_file import Acquisitions, Encoding, load_acquisitions
-from mrftorch.io.mrd_geometry import check_voxel_size, image_space, scanner_affine
-from mrftorch.io.mrd_readouts import grid_readouts, is_stack, merged, trajectory_readouts
+from mrftorch.io.mrd.counters import selected, slices_and_frames
+from mrftorch.io.mrd.file import Acquisitions, load_acquisitions
+from mrftorch.io.mrd.geometry import check_voxel_size, image_space, scanner_affine
+from mrftorch.io.mrd.readouts import grid_readouts, is_stack, merged, trajectory_readouts
 from mrftorch.io.sampling import Frame, stack_frames
-from mrftorch.io.scan_parts import (
-    TRAJECTORY_NAMES,
-    chosen_slices,
-    image_shape,
-    in_cycles_per_voxel,
-    kspace_tensor,
-    read_coil_maps,
-    read_noise,
-)
 from mrftorch.scan import Scan
+
+_NOT_IMAGING = (
+    "NOISE_MEASUREMENT NAVIGATION_DATA PHASECORR_DATA HPFEEDBACK_DATA DUMMYSCAN_DATA RTFEEDBACK_DATA "
+    "SURFACECOILCORRECTIONSCAN_DATA PHASE_STABILIZATION_REFERENCE PHASE_STABILIZATION"
+)
 
 logger = logging.getLogger(__name__)
 
@@ -63,61 +60,47 @@ def read_ismrmrd(
 
     The other arguments are those of `read_kspace`; `shape` and `fov_mm` override the header.
     """
-    # On demand: it takes long to import, and only its flags are needed.
-    import ismrmrd
-
     path = existing_file(path, "data.path")
-    file = guarded(load_acquisitions, path, group)
-    chosen, encoding = _imaging(file, path)
-    chosen = selected(file, chosen, select or {}, path)
-    coils = _coil_count(file, chosen, path)
-    external = None if trajectory is None else _external_trajectory(trajectory, file, chosen)
-    slice_of, frame_of = slices_and_frames(file, chosen, frame_counter, frames, path)
+    everything = guarded(load_acquisitions, path, group)
+    file = selected(_imaging(everything), select or {})
+    coils, kind = _coil_count(file), file.encoding.kind
+    external = None if trajectory is None else _external_trajectory(trajectory, file)
+    slice_of, frame_of = slices_and_frames(file, frame_counter, frames)
     slice_count = int(slice_of.max()) + 1
-    wanted = chosen_slices(slices, slice_count, str(path))
+    wanted = parts.chosen_slices(slices, slice_count, str(path))
 
-    stored = file.fields["trajectory_dimensions"][chosen].any()
-    counted = encoding.kind == "cartesian" and np.ptp(file.counters["kspace_encode_step_1"][chosen]) > 0
-    on_grid = external is None and (counted or not stored)
-    if on_grid and encoding.kind not in ("cartesian", "epi"):
-        raise InputError(
-            f"{path} is a {encoding.kind!r} scan without a trajectory. Set data.trajectory=FILE."
-        )
-    if on_grid:
-        readouts = grid_readouts(file, chosen, file.flagged(ismrmrd.ACQ_IS_REVERSE), encoding, path)
-    else:
-        readouts = trajectory_readouts(file, chosen, external, encoding, path)
+    counted = kind == "cartesian" and np.ptp(file.counters["kspace_encode_step_1"]) > 0
+    on_grid = external is None and (counted or not file.fields["trajectory_dimensions"].any())
+    if on_grid and kind not in ("cartesian", "epi"):
+        raise InputError(f"{path} is a {kind!r} scan without a trajectory. Set data.trajectory=FILE.")
+    readouts = grid_readouts(file) if on_grid else trajectory_readouts(file, external)
     with np.errstate(all="ignore"):  # NaN is reported below
         kspace, positions = stack_frames(_binned(readouts, slice_of, frame_of, wanted), str(path))
     require_finite(kspace, f"The k-space (slices, frames, coils, samples) in {path}")
     require_finite(positions, f"The trajectory in {path}")
 
     dimensions = positions.shape[-1]
-    stack = not on_grid and is_stack(file, chosen, external)
-    matrix, fov = image_space(encoding, on_grid, stack, fov_mm, path)
+    stack = not on_grid and is_stack(file, external)
+    matrix, fov = image_space(file, on_grid, stack, fov_mm)
     label = f"the matrix in {path}" if shape is None else "data.shape"
     if on_grid:
-        matrix = image_shape((matrix[1], matrix[0], matrix[2])[:dimensions], dimensions, label)
+        matrix = parts.image_shape((matrix[1], matrix[0], matrix[2])[:dimensions], dimensions, label)
         scan, fov = cartesian_scan(kspace, positions, matrix, shape, str(path)), fov[[1, 0, 2]]
     else:
-        matrix = image_shape(shape or matrix[:dimensions], dimensions, label)
+        matrix = parts.image_shape(shape or matrix[:dimensions], dimensions, label)
         converted = _converted(positions, stack, trajectory_unit, matrix, fov, path)
-        scan = Scan(kspace_tensor(kspace, str(path)), matrix, converted)
+        scan = Scan(parts.kspace_tensor(kspace, str(path)), matrix, converted)
         if shape is None:
-            check_voxel_size(encoding, path)
+            check_voxel_size(file)
 
-    firsts = [chosen[slice_of == index][0] for index in wanted]
-    maps = None
     if coil_maps is not None:
-        maps = read_coil_maps(
-            *open_source(coil_maps, "data.coil_maps", None), matrix, coils, slice_count, wanted
+        scan = replace(
+            scan, coil_maps=parts.read_coil_maps(coil_maps, None, matrix, coils, slice_count, wanted)
         )
-    return replace(
-        scan,
-        affine=scanner_affine(file, firsts, matrix, fov, on_grid, path),
-        noise=_noise(file, noise, coils, file.fields["sample_time_us"][chosen[0]], path),
-        coil_maps=maps,
-    )
+    firsts = file[np.unique(slice_of, return_index=True)[1][wanted]]
+    affine, oriented = scanner_affine(firsts, matrix, fov, on_grid)
+    measured = _noise(everything, noise, coils, file.fields["sample_time_us"][0])
+    return replace(scan, affine=affine, oriented=oriented, noise=measured)
 
 
 def _binned(
@@ -136,31 +119,18 @@ def _converted(
 ) -> Tensor:
     """Cycles per voxel. The third component of a `stack` counts partitions, whatever the `unit`."""
     if not stack:
-        return in_cycles_per_voxel(positions, unit, shape, fov, str(path))
+        return parts.in_cycles_per_voxel(positions, unit, shape, fov, str(path))
     converted = to_tensor(positions / shape)
     if converted[..., 2].abs().max() > 0.5:
         raise InputError(f"The partitions in {path} do not fit the matrix {shape}. Set data.shape.")
-    converted[..., :2] = in_cycles_per_voxel(positions[..., :2], unit, shape[:2], fov, str(path))
+    converted[..., :2] = parts.in_cycles_per_voxel(positions[..., :2], unit, shape[:2], fov, str(path))
     return converted
 
 
-def _imaging(file: Acquisitions, path: Path) -> tuple[np.ndarray, Encoding]:
-    """The indices of the acquisitions that make up the images, and their encoding."""
-    import ismrmrd
-
-    other = file.flagged(
-        ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
-        ismrmrd.ACQ_IS_NAVIGATION_DATA,
-        ismrmrd.ACQ_IS_PHASECORR_DATA,
-        ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
-        ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
-        ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-        ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
-        ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
-        ismrmrd.ACQ_IS_PHASE_STABILIZATION,
-    )
-    calibration = file.flagged(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-    calibration &= ~file.flagged(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+def _imaging(file: Acquisitions) -> Acquisitions:
+    """The acquisitions that make up the images."""
+    path, other = file.path, file.flagged(_NOT_IMAGING)
+    calibration = file.flagged("PARALLEL_CALIBRATION") & ~file.flagged("PARALLEL_CALIBRATION_AND_IMAGING")
     spaces = file.fields["encoding_space_ref"]
     if (other | calibration).all():
         raise InputError(f"{path} holds only noise or calibration scans. Name the file with the measurement.")
@@ -172,60 +142,50 @@ def _imaging(file: Acquisitions, path: Path) -> tuple[np.ndarray, Encoding]:
         other |= calibration
     if (elsewhere := ~other & (spaces != space)).any():
         logger.warning("Left out %d acquisitions of other encodings in %s.", elsewhere.sum(), path)
-    if file.flagged(ismrmrd.ACQ_IS_PHASECORR_DATA).any():
+    if file.flagged("PHASECORR_DATA").any():
         logger.warning("The phase-correction lines in %s are not applied, so images may show ghosts.", path)
-    return np.flatnonzero(~other & (spaces == space)), encoding
+    return file[~other & (spaces == space)]
 
 
-def _coil_count(file: Acquisitions, chosen: np.ndarray, path: Path) -> int:
-    fields = {name: values[chosen] for name, values in file.fields.items()}
-    coils = fields["active_channels"]
+def _coil_count(file: Acquisitions) -> int:
+    fields, coils = file.fields, file.fields["active_channels"]
     empty = fields["number_of_samples"] <= fields["discard_pre"] + fields["discard_post"]
     for wrong, problem in (
         ((coils != coils[0]) | (coils == 0), "has no coils, or not as many as the first"),
         (empty, "has no samples that are not discarded"),
     ):
         if wrong.any():
-            raise InputError(f"Acquisition {chosen[wrong.argmax()]} of {path} {problem}. Convert it again.")
+            raise InputError(f"{file.describe(wrong.argmax())} {problem}. Convert it again.")
     return int(coils[0])
 
 
-def _external_trajectory(source: str | Path, file: Acquisitions, chosen: np.ndarray) -> np.ndarray:
-    holder, name = open_source(source, "data.trajectory", None)
-    name = holder.choose(name, "the trajectory", "data.trajectory=FILE:NAME", usual=TRAJECTORY_NAMES)
-    points = split_components(holder.load(name), holder.label(name))
+def _external_trajectory(source: str | Path, file: Acquisitions) -> np.ndarray:
+    array = find_array(source, "data.trajectory", "the trajectory", usual=parts.TRAJECTORY_NAMES)
+    points = split_components(array.load(), array.label)
     points = points.reshape(*([size for size in points.shape[:-1] if size > 1] or [1]), -1).astype(np.float32)
-    lengths = (file.fields["number_of_samples"][chosen[0]], file.samples(chosen[0]).shape[1])
+    lengths = (file.fields["number_of_samples"][0], file.samples(0).shape[1])
     if points.ndim == 3 and points.shape[1] not in lengths:
         points = points.swapaxes(0, 1)
     return points.reshape(-1, *points.shape[-2:])
 
 
-def _noise(
-    file: Acquisitions, source: str | Path | None, coils: int, dwell: float, path: Path
-) -> Tensor | None:
+def _noise(file: Acquisitions, source: str | Path | None, coils: int, dwell: float) -> Tensor | None:
     """The noise samples (coils, n), scaled to the bandwidth of readouts with this `dwell` time."""
-    import ismrmrd
-
     if source is not None:
         if Path(source).suffix.lower() not in (".h5", ".mrd", ".ismrmrd"):
-            return read_noise(*open_source(source, "data.noise", None), coils)
-        path = existing_file(source, "data.noise")
-        file = guarded(load_acquisitions, path, None)
-    scans = np.flatnonzero(file.flagged(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
-    usable = scans[file.fields["active_channels"][scans] == coils]
-    if not len(usable):
+            return parts.read_noise(source, None, coils)
+        file = guarded(load_acquisitions, existing_file(source, "data.noise"), None)
+    flagged = file.flagged("NOISE_MEASUREMENT")
+    scans = file[flagged & (file.fields["active_channels"] == coils)]
+    if not len(scans):
         if source is not None:
-            raise InputError(f"data.noise: {path} has no noise scan with {coils} coils.")
-        if len(scans):
-            logger.warning("The noise scans in %s are from other coils, and are not used.", path)
+            raise InputError(f"data.noise: {file.path} has no noise scan with {coils} coils.")
+        if flagged.any():
+            logger.warning("The noise scans in %s are from other coils, and are not used.", file.path)
         return None
-    parts = []
-    for index in usable:
-        own = file.fields["sample_time_us"][index]
-        factor = np.sqrt(own / dwell) if 0 < own < np.inf and 0 < dwell < np.inf else 1
-        require_finite(file.values[index], f"The noise scan in {path}")
-        parts.append(file.samples(index) * factor)
-    noise = np.concatenate(parts, axis=1)
-    require_finite(noise, f"The noise scan in {path}")
+    with np.errstate(all="ignore"):
+        factors = np.sqrt(scans.fields["sample_time_us"] / dwell)
+        factors[~((factors > 0) & (factors < np.inf))] = 1
+        noise = np.hstack([scans.samples(index) * factor for index, factor in enumerate(factors)])
+    require_finite(noise, f"The noise scan in {file.path}")
     return to_tensor(noise) if noise.any() else None
