@@ -1,5 +1,4 @@
-# docs/command.md explains every setting.
-# ${pick:KEY,{a:1,else:2}} is a default that follows another setting; an override replaces it as usual.
+# The groups and their settings are defined in mrftorch/app/settings.py and mrftorch/options.py.
 defaults:
   - settings_schema
   - _self_
@@ -15,18 +14,13 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-# paper: the noise-free, single-coil, Cartesian phantom. series: images, on a Cartesian grid. scanner: the rest.
-preset: ${suitable_preset:}
-device: auto
-seed: 0
-cache: ${oc.env:MRFTORCH_CACHE,${oc.env:XDG_CACHE_HOME,'~/.cache'}/mrftorch}
-skip_finished: true
-uncertainty: ${pick:${refine.name},{none:false,else:true}}
-
 hydra:
   job:
     name: mrftorch
+  run:
+    dir: ${fresh:outputs/${now:%Y-%m-%d/%H-%M-%S}}
   sweep:
+    dir: ${fresh:multirun/${now:%Y-%m-%d/%H-%M-%S}}
     subdir: ${job_name:${hydra.job.num}}
   callbacks:
     planner:

@@ -23,6 +23,7 @@ from experiments.common import RAW_DATA_DEFAULTS, reference_data, tissue_grid
 from experiments.spiral_scan import SpiralScan
 from experiments.training.parts import sampling
 from experiments.training.scans import validation_head
+from mrftorch._runtime.settings import filled
 from mrftorch.app.sequences import build_model
 from mrftorch.app.settings import Sequence
 from mrftorch.errors import InputError
@@ -30,7 +31,7 @@ from mrftorch.io.checkpoint import load_network, load_training_state
 from mrftorch.operators import LinearOperator
 from mrftorch.phantoms import BRAINWEB, ErrorMeasure, Errors, Phantom, from_labels, from_maps, simulate_scan
 from mrftorch.physics.models import SignalModel
-from mrftorch.recon.ipg import Progress
+from mrftorch.recon.loop import Progress
 from mrftorch.recon.priors import JointTotalVariation
 from mrftorch.recon.refine_tangent import TangentStep
 from mrftorch.recon.result import Reconstruction
@@ -133,10 +134,7 @@ def evaluate(run: Path, study: str, reference: Path) -> None:
     size = len(in_vivo.mask)
 
     if study == "simulated":
-        sequence = {
-            key.partition(".")[2]: value for key, value in settings.items() if key.startswith("sequence.")
-        }
-        model, snr_db = build_model(Sequence(**sequence)), settings["validation.snr_db"]
+        model, snr_db = build_model(filled(Sequence, settings, "sequence.")), settings["validation.snr_db"]
         ratio, coils = settings["validation.ratio"], settings["scans.coils"]
         operator = sampling(settings["scans.sampling"], size, model.schedule.frames, ratio, coils)
         groups = {"BrainWeb slices": list(brainweb(reference, size).values()), "In vivo maps": [in_vivo]}

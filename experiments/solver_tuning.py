@@ -19,7 +19,7 @@ from experiments.common import RAW_DATA_DEFAULTS, relative_errors, tissue_grid
 from mrftorch import phantoms
 from mrftorch.operators.trajectories import radial, spiral
 from mrftorch.physics.trains import fisp_schedule
-from mrftorch.recon.template import template_match
+from mrftorch.recon.ipg import template_match
 
 SHAPE = (96, 96)
 ALTERNATIVES: dict[str, list[Any]] = {

@@ -14,8 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from experiments.training.loop import Trainer
 from experiments.training.settings import Settings
+from mrftorch.app import schema
 from mrftorch.errors import DivergenceError, InputError
 
+schema.register()
 ConfigStore.instance().store("training_schema", Settings)
 
 

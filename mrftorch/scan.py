@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mrftorch._runtime.values import TensorValue
@@ -64,6 +65,15 @@ class Scan(_Measurement):
         """The map from an image series to this k-space, with the coil maps if there are any."""
         operator = self._own_sampling() if self.sampling is None else self.sampling
         return operator.with_coil_maps(operator.coil_maps if self.coil_maps is None else self.coil_maps)
+
+    def positions(self) -> Tensor | None:
+        """Each sample's place in k-space, `(frames, samples, ndim)` in cycles per voxel, if the scan says."""
+        places = self.trajectory
+        if self.rows is not None:
+            axes = [(torch.arange(size, device=self.rows.device) - size // 2) / size for size in self.shape]
+            grid = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(self.shape[0], -1, len(axes))
+            places = grid[self.rows].flatten(1, 2)
+        return places if places is not None and places.shape[:2] == self.kspace.shape[-3::2] else None
 
     def _own_sampling(self) -> LinearOperator:
         places = self.trajectory if self.rows is None else self.rows

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from cmcrameri import cm
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
@@ -82,8 +83,11 @@ def _phantom(phantom: Phantom) -> Figure:
     for name, panel in zip(("t1", "t2", "pd"), panels, strict=True):
         style = style_of(name)
         image = np.ma.masked_array(style.factor * phantom.maps[name].numpy(), ~phantom.mask.numpy())
-        values, shades = image.compressed(), style.colours.with_extremes(bad="black")
-        drawn = panel.imshow(image, cmap=shades, norm=scale_of(name, values), interpolation="nearest")
+        values, shades = image.compressed(), cm.cmaps[style.colours].with_extremes(bad="black")
+        low, high, log = scale_of(name, values)
+        drawn = panel.imshow(
+            image, cmap=shades, norm=(LogNorm if log else Normalize)(low, high), interpolation="nearest"
+        )
         bar = figure.colorbar(
             drawn, ticks=None if name == "pd" else LogLocator(subs=(1, 2, 5)), format="{x:g}"
         )

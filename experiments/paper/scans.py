@@ -12,7 +12,7 @@ from experiments.paper.literal import Answer
 from experiments.paper.records import Run
 from experiments.paper.setups import Indexed, Setup
 from mrftorch.phantoms import ErrorMeasure, simulate_scan
-from mrftorch.recon.ipg import Progress
+from mrftorch.recon.loop import Progress
 
 # The paper names no stopping rule. A tighter one only waits on a few voxels that swap between two atoms.
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 30

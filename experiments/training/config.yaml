@@ -41,8 +41,6 @@ save_every: 100
 stop_after_s: null
 
 hydra:
-  # The sequence settings are those of the mrftorch command.
-  searchpath: [pkg://mrftorch.conf]
   run:
     dir: ${folder}
   # Every process of torchrun would write the same files; the trainer saves the settings once.

@@ -19,7 +19,9 @@ from experiments.training.scans import TrainingScans, Truth
 from experiments.training.settings import Settings
 from experiments.training.validation import Validator
 from mrftorch._runtime.atomic import atomic_path
+from mrftorch._runtime.settings import filled
 from mrftorch.app.sequences import build_model
+from mrftorch.app.settings import Sequence
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.io.checkpoint import TrainingState, load_network, load_training_state, save_network
 from mrftorch.nn import UnrolledNetwork
@@ -49,7 +51,7 @@ class Trainer:
         self.processes = distributed.get_world_size() if distributed.is_initialized() else 1
         if settings.batch % self.processes:
             raise InputError(f"batch is {settings.batch}; give a multiple of the {self.processes} processes.")
-        self.model = build_model(settings.sequence)
+        self.model = build_model(filled(Sequence, settings.flat(), "sequence."))
         state = load_training_state(self.file) if self.file.exists() else None
         if state is None:
             torch.manual_seed(settings.seed)

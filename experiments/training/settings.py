@@ -4,7 +4,6 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mrftorch.app.settings import Sequence
 from mrftorch.errors import InputError
 
 
@@ -41,7 +40,7 @@ class Settings:
     folder: str
     device: str
     seed: int
-    sequence: Sequence
+    sequence: Any
     network: Network
     scans: Scans
     validation: Validation

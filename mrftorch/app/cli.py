@@ -11,10 +11,10 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import CompactHydraException, HydraException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mrftorch.app import config, sweep, worker
+from mrftorch.app import config, records, schema, sweep, worker
 from mrftorch.app.failures import EXPECTED, describe
 from mrftorch.app.report import print_report
 from mrftorch.errors import InputError
@@ -22,10 +22,13 @@ from mrftorch.errors import InputError
 
 def main() -> None:
     """Run the command in `sys.argv`. Failures that the user can mend exit with a short message."""
-    config.register()
+    # Threads that spin while idle make two runs on one machine many times slower than one.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    schema.register()
+    OmegaConf.register_new_resolver("fresh", records.FreshFolders(), replace=True)
     plans = sweep.PLANS
     plans.clear()
-    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    verbose, typed = os.environ.get("HYDRA_FULL_ERROR") == "1", sys.argv
 
     def task(composed: DictConfig) -> None:
         # Launchers pickle this closure, which is how the plan reaches other machines.
@@ -39,6 +42,7 @@ def main() -> None:
             _exit(describe(error), verbose)
 
     try:
+        sys.argv = [typed[0], *map(_quoted, typed[1:])]
         # Hydra would otherwise print a traceback of its own and exit.
         with env_override({"HYDRA_FULL_ERROR": "1"}):
             hydra.main("pkg://mrftorch.conf", "config", version_base="1.3")(task)()
@@ -52,22 +56,43 @@ def main() -> None:
         else:
             raise
     finally:
+        sys.argv = typed
         worker.stop()
     if plans:
         from mrftorch.app.summary import summarise
 
-        sys.exit(0 if summarise(plans[0]) else 1)
+        try:
+            sys.exit(0 if summarise(plans[0]) else 1)
+        except OSError as error:
+            _exit(describe(error), verbose)
 
 
 def _run_alone(composed: DictConfig) -> None:
     runtime = HydraConfig.get().runtime
     if runtime.choices["hydra/launcher"] != "basic":
         raise InputError("Hydra uses a launcher only in a sweep. Add -m to the command.")
-    settings = config.resolve(composed)
+    job = config.resolve(composed)
     from mrftorch.app.run import run
 
     folder = Path(runtime.output_dir)
-    print_report(run(settings, folder), folder)
+    print_report(run(job, folder), folder)
+
+
+def _quoted(argument: str) -> str:
+    """Hydra's grammar takes few signs and letters. A value that is plainly a name is put in quotes for it."""
+    key, _, value = argument.partition("=")
+    if key.startswith("-") or re.fullmatch(r"[\w./:~+-]*", value, re.ASCII):
+        return argument
+    is_file = any(os.path.exists(os.path.expanduser(name)) for name in (value, value.rpartition(":")[0]))  # noqa: PTH110, PTH111
+    if is_file:
+        return f"{key}={_in_quotes(value.replace('${', chr(92) + '${'))}"
+    if not value.isascii() and not re.search(r"""[][{}()'"]""", value):
+        return f"{key}={','.join(map(_in_quotes, value.split(',')))}"
+    return argument
+
+
+def _in_quotes(text: str) -> str:
+    return "'" + text.replace("'", "\\'") + "'"
 
 
 def _explain(error: Exception) -> str:
@@ -75,6 +100,11 @@ def _explain(error: Exception) -> str:
     text = str(error)
     if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", text):
         return config.unknown_key(unknown[1])
+    if override := getattr(error, "override", None):
+        return (
+            f"Cannot read the argument {override}. Write SETTING=VALUE, and put a value with spaces or signs "
+            "in two kinds of quotes: data.path=\"'my scan (1).mat'\""
+        )
     text = re.split(r"\n\s*(?:Config search path|full_key|See https)", text)[0].strip()
     if isinstance(error.__cause__, OmegaConfBaseException):
         text += ": " + str(error.__cause__).splitlines()[0]
@@ -82,8 +112,6 @@ def _explain(error: Exception) -> str:
         text += f": {error.__cause__}"
     if re.search(r"hydra/launcher/(joblib|submitit)", text):
         text = f"{text.splitlines()[0]}. Install mrftorch's extra [joblib] or [slurm]."
-    elif type(error).__name__ == "OverrideParseException":
-        text += "\nPut a value with spaces or signs in two kinds of quotes: data.path=\"'my scan (1).mat'\""
     return text
 
 

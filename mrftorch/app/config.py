@@ -1,180 +1,200 @@
-"""From Hydra's composed config to checked `Settings`."""
+"""The edge of the command: from Hydra's composed config to a checked `Job` of plain values."""
 
 import difflib
-import math
 import os
-from collections.abc import Iterator
-from dataclasses import asdict, fields, is_dataclass
+import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from mrftorch.app import settings as schema
-from mrftorch.app.settings import Settings
+from mrftorch._runtime.settings import Setting, filled, settings_of
+from mrftorch.app import schema
+from mrftorch.app.settings import (
+    CHOICES,
+    Command,
+    Data,
+    LabDictionary,
+    PhantomData,
+    RawData,
+    Sampling,
+    Sequence,
+)
 from mrftorch.errors import InputError
+from mrftorch.options import Grid, Options
 
-_OPTIONS = {
-    "data=phantom": schema.PhantomData,
-    "data=series": schema.SeriesData,
-    "data=kspace": schema.KspaceData,
-    "data=ismrmrd": schema.IsmrmrdData,
-    "dictionary=grid": schema.GridAtoms,
-    "dictionary=file": schema.FileAtoms,
-}
-_CHOICES = {
-    "preset": ("paper", "scanner", "series"),
-    "device": ("auto", "cpu", "cuda"),
-    "data.truth_unit": (None, "s", "ms"),
-    "sequence.name": ("bssfp", "fisp"),
-    "sampling.name": ("epi", "epi_random", "spiral", "radial"),
-    "search.name": ("cover_tree", "exhaustive"),
-    "search.stop": ("node", "level"),
-    "solver.name": ("ipg", "template", "network"),
-    "solver.density": ("real", "complex"),
-    "solver.prior": ("none", "total_variation"),
-    "refine.name": ("none", "gauss_newton"),
-} | {f"dictionary.{axis}.spacing": ("log", "linear") for axis in ("t1_ms", "t2_ms", "df_hz", "b1")}
-_LIMITS = {
-    "seed": (0, 2**32),
-    "data.coils": (1, math.inf),
-    "data.virtual_coils": (1, math.inf),
-    "sequence.frames": (1, 10**6),
-    "sequence.inversion_ms": (0, math.inf),
-    "sequence.inversion_efficiency": (0, 1),
-    "dictionary.rank": (1, math.inf),
-    "dictionary.tolerance": (0, 1),
-    "sampling.ratio": (1, math.inf),
-    "search.epsilon": (0, math.inf),
-    "solver.iterations": (1, math.inf),
-    "refine.iterations": (0, math.inf),
-    "solver.tolerance": (0, 1),
-    "solver.prior_strength": (0, math.inf),
-}
-_STEP_RULES = ("auto", "ratio", "backtracking", "lipschitz")
+# What tells a file's name from an array's. A BART pair goes by either suffix, or by none.
+_FILE_SUFFIX = re.compile(
+    r"\.(mat|np[yz]|nii|gz|cfl|hdr|h5|hdf5|mrd|csv|t[sx][vt]|seq|dat|dcm)$", re.IGNORECASE
+)
+_ALWAYS_FILES = ("path", "checkpoint", "schedule", "truth", "mask", "b1_map", "labels")
 
 
-def register() -> None:
-    """Give Hydra the schemas and resolvers that the files in `conf/` refer to."""
-    store = ConfigStore.instance()
-    store.store("settings_schema", Settings)
-    for option, node in _OPTIONS.items():
-        store.store(f"{option.partition('=')[2]}_schema", node)
-    OmegaConf.register_new_resolver(
-        "pick", lambda key, table: table.get(key, table.get("else")), replace=True
-    )
-    OmegaConf.register_new_resolver(
-        "unless", lambda given, value: value if given is None else None, replace=True
-    )
-    OmegaConf.register_new_resolver("suitable_preset", _suitable_preset, replace=True)
+@dataclass(frozen=True)
+class Job:
+    """One run's settings, checked as far as is possible without reading a file.
+
+    Attributes:
+        keywords: What the user set of `options`, for `reconstruct`.
+        values: Every setting by its key; None for those that have no effect on this run.
+        inputs: The files and folders that settings name, by key.
+        unused: A sentence for each setting outside `options` that was given, and has no effect.
+        matched: Whether the data are images that need no operator.
+    """
+
+    command: Command
+    data: Data
+    sequence: Sequence
+    atoms: Grid | LabDictionary
+    sampling: Sampling
+    options: Options
+    keywords: dict[str, Any]
+    values: dict[str, Any]
+    inputs: list[tuple[str, Path]]
+    unused: list[str]
+    matched: bool
 
 
-def resolve(composed: DictConfig) -> Settings:
-    """The settings of one job. Whatever can be refused without opening a file is refused here."""
+def resolve(composed: DictConfig) -> Job:
+    """The job that `composed` describes. It needs no torch, so a mistake is told at once."""
+    choices = {group: composed[group].name for group in CHOICES}
+    for group, choice in choices.items():
+        Setting(None, "", choices=tuple(CHOICES[group]), kind=str).check(choice, f"{group}.name")
+    settings = schema.settings_for(**choices)
+    written = _flat(OmegaConf.to_container(composed), settings)
     try:
-        _check_value("preset", composed.preset)
-        settings = OmegaConf.to_object(composed)
+        settings["preset"].check(composed.preset, "preset")
+        values = _flat(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True), settings)
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is needed, but not set.") from error
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
-    assert isinstance(settings, Settings)
-    for key, value in _walk(settings):
-        _check_value(key, value)
-    _check_combination(settings)
-    return settings
+    given = []
+    for key, value in values.items():
+        settings[key].check(value, key)
+        group = key.partition(".")[0]
+        usual = (
+            settings[key]
+            if key.endswith(".name")
+            else schema.chosen(settings[key], group, values.get(f"{group}.name", ""))
+        )
+        if written[key] != schema.written_default(usual):
+            given.append(key)
 
-
-def flat(settings: Settings) -> dict[str, Any]:
-    """Every setting under its dotted key."""
-    return dict(_walk(settings))
+    data: Data = filled(CHOICES["data"][choices["data"]], values, "data.")
+    atoms: Grid | LabDictionary = filled(CHOICES["dictionary"][choices["dictionary"]], values, "dictionary.")
+    sampling, options = filled(Sampling, values, "sampling."), filled(Options, values)
+    _check_combination(data, atoms, sampling, options)
+    is_whole = sampling.ratio == 1 and sampling.name.startswith("epi") and sampling.operator is None
+    matched = not isinstance(data, PhantomData | RawData) and is_whole and options.solver != "network"
+    in_python = {each.key: each.name for each in settings_of(Options)}
+    idle = {key: why for key in values if key not in in_python and (why := _why_idle(key, values, data))}
+    silent = {key for key, name in in_python.items() if name in options.idle(matched)} | idle.keys()
+    return Job(
+        filled(Command, values),
+        data,
+        filled(Sequence, values, "sequence."),
+        atoms,
+        sampling,
+        options,
+        {name: values[key] for key, name in in_python.items() if key in given} | {"preset": options.preset},
+        {
+            key: None if key in silent and not key.endswith(".name") else value
+            for key, value in values.items()
+        },
+        [
+            (key, path)
+            for key in values
+            if settings[key].file and key not in idle
+            for path in _inputs(key, values[key])
+        ],
+        [f"{key.removesuffix('.name')} has no effect: {idle[key]}." for key in given if key in idle],
+        matched,
+    )
 
 
 def unknown_key(key: str) -> str:
     """What to tell somebody who set `key`, which this job does not have."""
-    owners: dict[str, list[str]] = {known: [] for known in _keys(Settings)}
-    for option, node in _OPTIONS.items():
-        for known in _keys(node, option.partition("=")[0] + "."):
-            owners.setdefault(known, []).append(option)
-    if owners.get(key):
-        return f"{key} is a setting of {' or '.join(owners[key])} only."
+    owners: dict[str, list[str]] = {}
+    for group, choices in schema.groups().items():
+        for choice, settings in choices.items():
+            for each in settings:
+                owners.setdefault(each.key, []).append(f"{group}={choice}")
+    if having := [each for known in owners if f"{known}.".startswith(f"{key}.") for each in owners[known]]:
+        return f"{key} is a setting of {' or '.join(dict.fromkeys(having))} only."
     close = [known for known in owners if known.endswith(f".{key}")] or difflib.get_close_matches(key, owners)
-    advice = f"Did you mean {close[0]}?" if close else "mrftorch --cfg job lists the settings."
+    advice = f"Did you mean {close[0]}?" if close else "mrftorch --help lists the settings."
     return f"There is no setting {key}. {advice}"
 
 
-def input_files(settings: Settings) -> list[Path]:
-    """Every path that the settings might mean as an input, whether or not it exists."""
-    groups = (settings.data, settings.sequence, settings.dictionary, settings.solver)
-    values = [value for group in groups for key, value in asdict(group).items() if key != "name"]
-    texts = [each for value in values for each in (value if isinstance(value, list) else [value])]
-    names = [name for text in texts if isinstance(text, str) for name in (text, text.rpartition(":")[0])]
-    return [Path(os.path.expanduser(name)) for name in names if name]  # noqa: PTH111  (never raises)
+def _flat(node: Any, settings: dict[str, Setting], prefix: str = "") -> dict[str, Any]:
+    values = {}
+    for name, value in node.items():
+        if (key := f"{prefix}{name}") in settings:
+            values[key] = value
+        elif isinstance(value, dict) and value:
+            values |= _flat(value, settings, f"{key}.")
+        else:  # Hydra's + appends any key, even to a typed config.
+            raise InputError(unknown_key(key))
+    return values
 
 
-def _suitable_preset(*, _root_: DictConfig) -> str:
-    data = _root_.data
-    if data.name not in ("phantom", "series") or _root_.sampling.name in ("spiral", "radial"):
-        return "scanner"
-    if data.name == "series":
-        return "series"
-    return "paper" if data.snr_db is None and data.coils == 1 else "scanner"
+def _why_idle(key: str, values: dict[str, Any], data: Data) -> str | None:
+    group, _, name = key.partition(".")
+    is_image = isinstance(data, RawData) and values["sequence.frames"] == 1
+    if key == "sampling.name" and isinstance(data, RawData):
+        return "raw data bring their own sampling"
+    if group == "dictionary" and values["solver.name"] == "network":
+        return "the network brings its own dictionary"
+    if group in ("dictionary", "sequence") and is_image:
+        return None if name == "frames" else "one frame gives a plain image"
+    if group == "sequence" and values["dictionary.name"] == "file" and not isinstance(data, PhantomData):
+        return "the atoms come from dictionary.path"
+    if (
+        name != "points"
+        and values.get(f"{key.rpartition('.')[0]}.points") is not None
+        and not key.endswith("points")
+    ):
+        return "the axis has a list of points"
+    if key == "data.truth_unit" and values["data.truth"] is None:
+        return "there is no data.truth"
+    return None
 
 
-def _keys(node: Any, prefix: str = "") -> Iterator[str]:
-    for field in fields(node):
-        yield prefix + field.name
-        if is_dataclass(field.type):
-            yield from _keys(field.type, f"{prefix}{field.name}.")
+def _inputs(key: str, value: Any) -> list[Path]:
+    """The files that a setting names. One that is not there is refused."""
+    paths: list[Path] = []
+    for text in (each for each in (value if isinstance(value, list) else [value]) if isinstance(each, str)):
+        names = [os.path.expanduser(name) for name in (text, text.rpartition(":")[0]) if name]  # noqa: PTH111
+        found = [each for name in names for each in (name, f"{name}.cfl") if os.path.exists(each)]  # noqa: PTH110
+        if not found and (key.endswith(_ALWAYS_FILES) or any(map(_FILE_SUFFIX.search, names))):
+            raise InputError(f"{key}: there is no file {Path(names[-1]).absolute()}.")
+        paths += map(Path, found[:1])
+    return paths
 
 
-def _walk(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    known = {field.name for field in fields(node)}
-    for name, value in vars(node).items():
-        if name not in known:  # Hydra's + appends any key, even to a typed config.
-            raise InputError(unknown_key(prefix + name))
-        if is_dataclass(value):
-            yield from _walk(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
-
-
-def _check_value(key: str, value: Any) -> None:
-    if key in _CHOICES and value not in _CHOICES[key]:
-        raise InputError(f"{key} is {value!r}; choose from {', '.join(filter(None, _CHOICES[key]))}.")
-    numbers = value if isinstance(value, list) else [value]
-    if any(isinstance(each, float) and not math.isfinite(each) for each in numbers):
-        raise InputError(f"{key} is {value}; give finite numbers.")
-    if key in _LIMITS and value is not None:
-        low, high = _LIMITS[key]
-        if not low <= value <= high:
-            allowed = f"{low} or more" if high == math.inf else f"from {low} to {high:,}"
-            raise InputError(f"{key} is {value:g}, but must be {allowed}.")
-
-
-def _check_combination(settings: Settings) -> None:
-    data, solver, ratio = settings.data, settings.solver, settings.sampling.ratio
-    if solver.step not in _STEP_RULES and not (type(solver.step) in (int, float) and solver.step > 0):
-        raise InputError(
-            f"solver.step is {solver.step!r}; give a positive number, or {', '.join(_STEP_RULES)}."
-        )
-    if solver.name == "network" and solver.checkpoint is None:
-        raise InputError("solver=network needs solver.checkpoint=FILE, from a training run.")
-    if solver.name == "network" and settings.dictionary.name == "file":
+def _check_combination(data: Data, atoms: Grid | LabDictionary, sampling: Sampling, options: Options) -> None:
+    if isinstance(data, RawData) and sampling.ratio is not None:
+        raise InputError("Raw data take their sampling from the file; leave out sampling.ratio.")
+    if not isinstance(data, RawData) and sampling.ratio is None:
+        raise InputError("sampling.ratio is null; give 1 for full sampling.")
+    if isinstance(data, PhantomData) and data.labels is None and data.tissues is not None:
+        raise InputError("data.tissues describes the labels of a file; add data.labels=FILE.")
+    if (
+        isinstance(data, PhantomData)
+        and data.shape is not None
+        and not (1 < len(data.shape) < 4 and min(data.shape) > 0)
+    ):
+        raise InputError(f"data.shape is {data.shape}; give two or three sizes, such as [256,256].")
+    if isinstance(data, PhantomData) and data.save and sampling.operator is not None:
+        raise InputError("data.save cannot write the sampling of your own operator; leave one of them out.")
+    if isinstance(atoms, LabDictionary) and options.solver == "network":
         raise InputError(
             "solver=network brings the dictionary it was trained with; leave out dictionary=file."
         )
-    if solver.name != "network" and solver.checkpoint is not None:
-        raise InputError("solver.checkpoint is used only by solver=network; add that.")
-    if isinstance(data, schema.RawData) and ratio is not None:
-        raise InputError(f"data={data.name} takes its sampling from the file; leave out sampling.ratio.")
-    if not isinstance(data, schema.RawData) and ratio is None:
-        raise InputError("sampling.ratio is null; give 1 for full sampling.")
-    if settings.dictionary.rank is not None and settings.dictionary.tolerance is not None:
-        raise InputError("Set only one of dictionary.rank and dictionary.tolerance.")
-    if settings.dictionary.name == "file" and (settings.refine.name != "none" or settings.uncertainty):
+    if isinstance(atoms, LabDictionary) and (options.refine != "none" or options.uncertainty):
         raise InputError(
             "Refinement and uncertainty need the derivatives of a signal model, and a dictionary from a "
             "file has none. Describe the sequence and use dictionary=grid, or leave both out."

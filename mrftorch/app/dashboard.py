@@ -1,100 +1,77 @@
-"""TensorBoard: one run for each job, with curves, maps over the iterations, and a row of HParams.
+"""TensorBoard: one run for each job, with curves, maps over the iterations, warnings and a row of HParams.
 
 The HParams table takes its figures from the ends of the curves and at first shows five, in alphabetical
 order. The tags are named so that these are the errors and the costs.
 """
 
+import html
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import Colormap, Normalize
-from PIL import Image, ImageDraw
-from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from torch.utils.tensorboard import SummaryWriter
+from torch import Tensor
 
-from mrftorch.app import config
-from mrftorch.app.panels import flatten, scale_of, style_of, visible
-from mrftorch.app.problem import Problem
-from mrftorch.app.settings import Settings
-from mrftorch.recon.ipg import Progress
+from mrftorch.app.events import EventFile
+from mrftorch.app.panels import Scale, as_pictures, paint, scale_of, style_of, visible
+from mrftorch.recon.loop import Progress
+from mrftorch.recon.result import Result
+from mrftorch.scan import Scan, Series
 
 _ERRORS = {"nrmse": ("nrmse", 1), "t1_mae": ("t1_ms", 1e3), "t2_mae": ("t2_ms", 1e3)}
-_PERCENT_SHOWN = 10
-_SMALLEST_PICTURE, _BAR_HEIGHT, _LABEL_HEIGHT = 256, 8, 14
+_PERCENT = Scale(-10, 10)
 
 
 class Dashboard:
-    """Writes one job's events into its own folder."""
+    """Writes one job's events into its folder, from its first iteration on. `row` is its HParams."""
 
-    def __init__(self, folder: Path, settings: Settings, problem: Problem, swept: dict[str, str]) -> None:
-        self._writer = SummaryWriter(str(folder))
-        self._problem, self._truth = problem, problem.for_picture(problem.truth)
-        self._scales: dict[str, Normalize] = {}
-        values = config.flat(settings)
-        if swept:
-            values = {key: values.get(key, values.get(f"{key}.name", text)) for key, text in swept.items()}
-        row = {key: _cell(value) for key, value in values.items()}
-        # `add_hparams` would put the row in a second run.
-        trial = f"{folder.name} in {folder.parent}"
-        self._writer._get_file_writer().add_summary(hparams_pb(row, trial_id=trial))
+    def __init__(
+        self, folder: Path, row: dict[str, Any], scan: Scan | Series, truth: dict[str, Tensor]
+    ) -> None:
+        self._events, self._scan, self._truth = EventFile(folder, row), scan, as_pictures(scan, truth)
+        self._scales: dict[str, Scale] = {}
 
     def iteration(self, progress: Progress, errors: dict[str, float]) -> None:
         """Log the state after an iteration."""
-        step, per_voxel = progress.iteration, round(progress.distances / progress.estimate.index.numel())
         curves = {tag: factor * errors[name] for name, (tag, factor) in _ERRORS.items() if name in errors}
-        self._writer.add_scalar("cost/distances", progress.distances, step)
-        self._writer.add_scalar("cost/seconds", progress.seconds, step)
-        for tag, value in curves.items():
-            self._writer.add_scalar(f"error/{tag}", value, step)
-        self._writer.add_scalar("fit/residual", progress.residual, step)
-        for tag, value in (curves or {"residual": progress.residual}).items():
-            self._writer.add_scalar(f"versus_distances_per_voxel/{tag}", value, per_voxel)
-        maps = {name: self._problem.slices_last(image) for name, image in progress.estimate.maps.items()}
-        self._pictures(self._problem.for_picture(maps), step)
+        costs = {"cost/distances": progress.distances, "cost/seconds": progress.seconds}
+        self._events.add(
+            progress.iteration,
+            costs
+            | {f"error/{tag}": value for tag, value in curves.items()}
+            | {"fit/residual": progress.residual}
+            | self._pictures(as_pictures(self._scan, progress.estimate.maps)),
+        )
+        curves = curves or {"residual": progress.residual}
+        per_voxel = round(progress.distances / progress.estimate.index.numel())
+        self._events.add(
+            per_voxel, {f"versus_distances_per_voxel/{tag}": value for tag, value in curves.items()}
+        )
 
-    def close(self) -> None:
-        self._writer.close()
+    def finish(self, result: Result, warnings: dict[str, str]) -> None:
+        """Log the check of the fit, and the warnings."""
+        texts = {
+            f"warnings/{kind}": f"<pre>{html.escape(message)}</pre>" for kind, message in warnings.items()
+        }
+        self._events.add(result.iterations, {"fit/unexplained": result.unexplained, **texts})
+        for frame, share in enumerate(result.unexplained_by_frame.tolist()):
+            self._events.add(frame, {"fit/unexplained_by_frame": share}, flush=False)
+        self._events.flush()
 
-    def _pictures(self, maps: dict[str, np.ndarray], step: int) -> None:
-        bright, truth = visible(maps["pd"]), self._truth
-        for name, image in maps.items():
+    def _pictures(self, maps: dict[str, np.ndarray]) -> dict[str, Any]:
+        bright, truth, painted = visible(maps["pd"]), self._truth, {}
+        for name, picture in maps.items():
             style = style_of(name)
             if name not in self._scales:
                 # One scale for all iterations, and with a known truth for all jobs.
-                values = truth[name][truth["mask"]] if name in truth else image[bright]
-                self._scales[name] = scale_of(name, style.factor * values)
+                self._scales[name] = scale_of(
+                    name, truth[name][truth["mask"]] if name in truth else picture[bright]
+                )
             # In lower case, the density sorts after T1 and T2.
-            tag, shown = ("proton density", np.ones_like(bright)) if name == "pd" else (style.title, bright)
-            picture = self._paint(
-                style.factor * image, shown, style.colours, self._scales[name], style.shown_unit
+            tag, shown = "proton density" if name == "pd" else style.title, bright | (name == "pd")
+            painted[tag] = paint(
+                style.title, style.shown_unit, picture, shown, style.colours, self._scales[name]
             )
-            self._writer.add_image(tag, picture, step, dataformats="HWC")
             if name in ("t1", "t2") and name in truth:
-                percent = 100 * (image / np.where(truth["mask"], truth[name], 1) - 1)
-                scale = Normalize(-_PERCENT_SHOWN, _PERCENT_SHOWN)
-                picture = self._paint(percent, truth["mask"], colormaps["RdBu_r"], scale, "%")
-                self._writer.add_image(f"{tag} error", picture, step, dataformats="HWC")
-
-    def _paint(
-        self, image: np.ndarray, shown: np.ndarray, colours: Colormap, scale: Normalize, unit: str
-    ) -> np.ndarray:
-        """RGB, with a labelled colour bar below. Matplotlib would take longer than an iteration."""
-        image, shown = (flatten(each, self._problem.sliced) for each in (image, shown))
-        zoom = max(1, _SMALLEST_PICTURE // max(image.shape))
-        pixels = (
-            (colours(scale(image), bytes=True)[..., :3] * shown[..., None]).repeat(zoom, 0).repeat(zoom, 1)
-        )
-        width = pixels.shape[1]
-        bar = colours(np.tile(np.linspace(0, 1, width), (_BAR_HEIGHT, 1)), bytes=True)[..., :3]
-        labels = Image.new("RGB", (width, _LABEL_HEIGHT))
-        pen = ImageDraw.Draw(labels)
-        for place in (0, 0.5, 1):
-            text = f"{float(f'{scale.inverse(place):.3g}'):g} {unit}"
-            pen.text((2 + place * (width - 4 - pen.textlength(text)), 1), text, fill="white")
-        return np.concatenate([pixels, bar, np.asarray(labels)])
-
-
-def _cell(value: Any) -> str | float | bool:
-    return value if isinstance(value, str | float | int | bool) else str(value)
+                percent = 100 * (picture / np.where(truth["mask"], truth[name], 1) - 1)
+                painted[f"{tag} error"] = paint(f"{tag} error", "%", percent, truth["mask"], "vik", _PERCENT)
+        return painted

@@ -1,97 +1,146 @@
-"""The maps in a run folder, as NIfTI files and as `maps.png`."""
+"""The files of a run folder: the maps as NIfTI and as a picture, and a simulated scan as labs keep it."""
 
 import json
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from mrftorch import io
+from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app import records
+from mrftorch.app.config import Job
 from mrftorch.app.figure import draw_maps
-from mrftorch.app.panels import style_of
-from mrftorch.app.problem import Problem
-from mrftorch.app.settings import Settings, is_matched_as_it_is
-from mrftorch.io import write_nifti
-from mrftorch.recon.result import Reconstruction
+from mrftorch.app.panels import STYLES, as_pictures, style_of
+from mrftorch.errors import InputError
+from mrftorch.physics.schedule import Schedule
+from mrftorch.recon.result import Result
+from mrftorch.scan import Scan, Series, has_slices, slices_last
 
 _PICTURE = "maps.png"
+_SAVED = ("scan.npz", "schedule.csv", "truth.npz")
+
+
+def require_inputs_safe(folder: Path, job: Job, parameters: Sequence[str]) -> None:
+    """Refuse a run that would replace or remove one of its own inputs."""
+    names = [*(STYLES if job.options.checkpoint else parameters), "pd"]
+    stems = [f"{style_of(name).stem}map{end}" for name in names for end in ("", "_sd")]
+    written = [f"{stem}.nii.gz" for stem in (*stems, "PDmap_phase", "residualmap")]
+    written += _SAVED if getattr(job.data, "save", False) else ()
+    at_risk = [file for file in (*(folder / name for name in written), *_earlier(folder)) if file.exists()]
+    for key, path in job.inputs:
+        for file in at_risk:
+            if path.samefile(file) or (path.samefile(folder) and file.name.endswith(".nii.gz")):
+                raise InputError(
+                    f"{key} reads {file}, which this run would replace. Choose another hydra.run.dir, or "
+                    "move the file."
+                )
 
 
 def clear(folder: Path) -> None:
     """Remove what an earlier run wrote here, so that none of it passes for this run's. Other files stay."""
-    for file in (folder / records.METRICS, folder / _PICTURE, *folder.glob("events.out.tfevents.*")):
+    for file in _earlier(folder):
         file.unlink(missing_ok=True)
-    for sidecar in folder.glob("*map*.json"):
-        try:
-            is_ours = json.loads(sidecar.read_bytes())["GeneratedBy"][0]["Name"] == "mrftorch"
-        except (OSError, ValueError, LookupError, TypeError):
-            continue
-        if is_ours:
-            sidecar.with_suffix(".nii.gz").unlink(missing_ok=True)
-            sidecar.unlink()
+
+
+def file_shape(scan: Scan | Series) -> tuple[int, ...]:
+    """The shape of the maps in files, with slices last."""
+    return (*scan.map_shape[1:], scan.map_shape[0]) if has_slices(scan) else scan.map_shape
 
 
 def write_maps(
-    folder: Path,
-    settings: Settings,
-    problem: Problem,
-    estimate: Reconstruction,
-    residual: Tensor,
-    deviations: dict[str, Tensor],
+    folder: Path, job: Job, scan: Scan | Series, result: Result, truth: dict[str, Tensor]
 ) -> list[str]:
-    """Write every map, its standard deviation if given, and the picture. Returns the files' names."""
-    maps = {name: problem.slices_last(image) for name, image in estimate.maps.items()}
-    deviations = {name: problem.slices_last(image) for name, image in deviations.items()}
+    """Write every map, its standard deviation if known, and the picture. Returns the files' names."""
     images = {}
-    for name, image in maps.items():
+    for name, image in result.maps.items():
         style = style_of(name)
         images[f"{style.stem}map"] = (image.abs() if image.is_complex() else image, style.title, style.unit)
-        if name in deviations:
-            description = f"Cramér-Rao standard deviation of {style.title}"
-            images[f"{style.stem}map_sd"] = (deviations[name], description, style.unit)
-    if maps["pd"].is_complex():
-        images["PDmap_phase"] = (maps["pd"].angle(), "Phase of PD", "rad")
-    description = "What the fit leaves of each voxel's signal, as a fraction of that signal"
-    images["residualmap"] = (problem.slices_last(residual), description, "1")
+        if name in result.std:
+            images[f"{style.stem}map_sd"] = (
+                result.std[name],
+                f"Standard deviation of {style.title}",
+                style.unit,
+            )
+    if result.maps["pd"].is_complex():
+        images["PDmap_phase"] = (result.maps["pd"].angle(), "Phase of PD", "rad")
+    images["residualmap"] = (
+        result.residual,
+        "What the fit leaves of each voxel's signal, as a fraction",
+        "1",
+    )
 
     origin = {
-        "EstimationAlgorithm": _method(settings),
+        "EstimationAlgorithm": _method(job),
         "GeneratedBy": [{"Name": "mrftorch", "Version": metadata.version("mrftorch")}],
     }
     for stem, (image, description, unit) in images.items():
         sidecar = {"Description": description, "Units": unit} | origin
-        write_nifti(folder / f"{stem}.nii.gz", image, affine=problem.affine, sidecar=sidecar)
-    draw_maps(
-        folder / _PICTURE,
-        problem.for_picture(maps),
-        truth=problem.for_picture(problem.truth),
-        deviations=problem.for_picture(deviations),
-        sliced=problem.sliced,
-        title=f"{_subject(settings)}; {_method(settings)}",
-    )
+        file, image = folder / f"{stem}.nii.gz", slices_last(scan, image)
+        io.write_nifti(file, image, affine=scan.affine, oriented=scan.oriented, sidecar=sidecar)
+    maps, truth_maps, deviations = (as_pictures(scan, each) for each in (result.maps, truth, result.std))
+    title = f"{_subject(job)}; {_method(job)}"
+    draw_maps(folder / _PICTURE, maps, truth=truth_maps, deviations=deviations, title=title)
     return [_PICTURE, *(stem + suffix for stem in images for suffix in (".nii.gz", ".json"))]
 
 
-def _subject(settings: Settings) -> str:
-    parts = [Path(getattr(settings.data, "path", "Phantom")).name]
-    if settings.sampling.ratio is not None and not is_matched_as_it_is(settings):
-        name = {"epi": "EPI", "epi_random": "random EPI"}.get(settings.sampling.name, settings.sampling.name)
-        parts.append(f"{name} {settings.sampling.ratio:g}:1")
-    if (snr := getattr(settings.data, "snr_db", None)) is not None:
+def write_scan(folder: Path, scan: Scan, schedule: Schedule, truth: dict[str, Tensor]) -> list[str]:
+    """Write k-space with its trajectory, the schedule, and the true maps. Returns the files' names."""
+    points = scan.positions()
+    assert points is not None
+    raw: dict[str, Any] = {"kspace": scan.kspace, "trajectory": points.float(), "shape": scan.shape}
+    maps: dict[str, Any] = {
+        f"{name}_ms" if name in ("t1", "t2") else name: 1e3 * image if name in ("t1", "t2") else image
+        for name, image in truth.items()
+    }
+    for name, arrays in ((_SAVED[0], raw), (_SAVED[2], maps)):
+        with atomic_path(folder / name) as path:
+            np.savez(path, **arrays)
+    columns = [schedule.flip.rad2deg(), 1e3 * schedule.tr, 1e3 * schedule.te, schedule.rf_phase.rad2deg()]
+    with atomic_path(folder / _SAVED[1]) as path:
+        np.savetxt(
+            path,
+            np.column_stack(columns),
+            "%.9g",
+            ",",
+            header="flip_deg,tr_ms,te_ms,rf_phase_deg",
+            comments="",
+        )
+    return list(_SAVED)
+
+
+def _earlier(folder: Path) -> list[Path]:
+    """An earlier run's results. A saved scan is no result: it is there to be read."""
+    files = [folder / records.METRICS, folder / _PICTURE, *folder.glob("events.out.tfevents.*")]
+    for sidecar in folder.glob("*map*.json"):
+        try:
+            if json.loads(sidecar.read_bytes())["GeneratedBy"][0]["Name"] == "mrftorch":
+                files += [sidecar.with_suffix(".nii.gz"), sidecar]
+        except (OSError, ValueError, LookupError, TypeError):
+            continue
+    return files
+
+
+def _subject(job: Job) -> str:
+    parts = [Path(getattr(job.data, "path", "Phantom")).name.encode(errors="replace").decode()]
+    if job.sampling.ratio is not None and not job.matched:
+        name = {"epi": "EPI", "epi_random": "random EPI"}.get(job.sampling.name, job.sampling.name)
+        parts.append("your operator" if job.sampling.operator else f"{name} {job.sampling.ratio:g}:1")
+    if (snr := getattr(job.data, "snr_db", None)) is not None:
         parts.append(f"SNR {snr:g} dB")
     return ", ".join(parts)
 
 
-def _method(settings: Settings) -> str:
-    search = (
-        "exhaustive search" if settings.search.name == "exhaustive" else f"ε = {settings.search.epsilon:g}"
-    )
+def _method(job: Job) -> str:
+    options = job.options
+    search = "exhaustive search" if options.search == "exhaustive" else f"ε = {options.epsilon:g}"
     names = {
         "ipg": f"IPG, {search}",
         "template": f"template matching, {search}",
         "network": "unrolled network",
     }
-    method = (
-        f"dictionary matching, {search}" if is_matched_as_it_is(settings) else names[settings.solver.name]
-    )
-    return method if settings.refine.name == "none" else f"{method}, Gauss-Newton refinement"
+    method = f"dictionary matching, {search}" if job.matched else names[options.solver]
+    return method if options.refine == "none" else f"{method}, Gauss-Newton refinement"

@@ -4,17 +4,21 @@ import hashlib
 import json
 import os
 import platform
-from dataclasses import asdict
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from omegaconf import OmegaConf
+import yaml
+from filelock import FileLock, Timeout
 
 from mrftorch._runtime.atomic import atomic_path
-from mrftorch.app.config import input_files
-from mrftorch.app.settings import Settings
+from mrftorch._runtime.bookkeeping import source_digest
+from mrftorch.app.config import Job
+from mrftorch.app.targets import target_files
+from mrftorch.errors import InputError
 
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
@@ -32,21 +36,60 @@ class Status(NamedTuple):
     message: str = ""
 
 
-def write_config(folder: Path, settings: Settings) -> None:
+class FreshFolders:
+    """Hydra names a folder by the second. This makes it, with a number added if another run was first."""
+
+    def __init__(self) -> None:
+        self._made: dict[str, str] = {}
+
+    def __call__(self, wanted: str) -> str:
+        for number in count(1):
+            if wanted in self._made:
+                break
+            with suppress(FileExistsError):
+                Path(name := wanted if number == 1 else f"{wanted}_{number}").mkdir(parents=True)
+                self._made[wanted] = name
+        return self._made[wanted]
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Refuse a folder in which another run is at work."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {folder}. Give each its own hydra.run.dir.") from None
+    except (NotImplementedError, OSError):  # Some file systems have no locks.
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def write_config(folder: Path, values: dict[str, Any]) -> None:
     """Write every setting as it was used."""
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        *groups, name = key.split(".")
+        node = tree
+        for group in groups:
+            node = node.setdefault(group, {})
+        node[name] = value
     with atomic_path(folder / "config.yaml") as path:
-        path.write_text(OmegaConf.to_yaml(asdict(settings)), encoding="utf-8")
+        path.write_text(yaml.safe_dump(tree, allow_unicode=True, sort_keys=False), encoding="utf-8")
 
 
-def provenance(settings: Settings) -> Metrics:
+def provenance(job: Job) -> Metrics:
     """What it takes to repeat a run, or to tell that it need not be repeated."""
     versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES}
     return {
         "format_version": FORMAT_VERSION,
-        "seed": settings.seed,
+        "seed": job.command.seed,
         "versions": versions,
         "process": os.getpid(),
-        "fingerprint": _fingerprint(settings),
+        "fingerprint": _fingerprint(job),
     }
 
 
@@ -60,10 +103,10 @@ def read_metrics(folder: Path) -> Metrics:
     return _read_json(folder / METRICS)
 
 
-def is_finished(folder: Path, settings: Settings) -> bool:
+def is_finished(folder: Path, job: Job) -> bool:
     """Whether `folder` holds the complete result of these settings, input files and code."""
     metrics = read_metrics(folder)
-    return metrics.get("fingerprint") == _fingerprint(settings) and all(
+    return metrics.get("fingerprint") == _fingerprint(job) and all(
         (folder / name).is_file() for name in metrics["files"]
     )
 
@@ -78,27 +121,21 @@ def read_status(file: Path) -> Status:
     return Status(**{key: value for key, value in _read_json(file).items() if key in Status._fields})
 
 
-@cache
-def source_digest(*parts: str) -> str:
-    """A hash of these parts of the package, or of all. The version number misses a checkout's edits."""
-    root = Path(__file__).parents[1]
-    places = [root / part for part in parts] or [root]
-    files = sorted(file for place in places for file in ([place] if place.is_file() else place.rglob("*.py")))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def _fingerprint(settings: Settings) -> str:
-    values = {key: value for key, value in asdict(settings).items() if key not in _NO_EFFECT_ON_RESULTS}
-    files = [each for file in input_files(settings) for each in (file, *_bart_pair(file))]
-    files = list(filter(os.path.isfile, files))
-    stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+def _fingerprint(job: Job) -> str:
+    values = {key: value for key, value in job.values.items() if key not in _NO_EFFECT_ON_RESULTS}
+    files = [file for _, path in job.inputs for file in _parts(path)] + target_files(job.values)
+    # A copy may keep the size and the time of modification, but not the time of the last change of status.
+    stamps = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in map(Path.stat, files)]
     return hashlib.sha256(json.dumps([values, stamps, source_digest()]).encode()).hexdigest()[:16]
 
 
-def _bart_pair(file: Path) -> list[Path]:
-    """BART users name a pair of files by either one, or by the stem."""
-    stem = str(file).removesuffix(".cfl").removesuffix(".hdr")
-    return [Path(f"{stem}.cfl"), Path(f"{stem}.hdr")]
+def _parts(path: Path) -> list[Path]:
+    """The files that make up an input: all in a folder, or a file with its header or sidecar."""
+    stem = str(path.with_name(path.name.removesuffix(".gz") or "_").with_suffix("")) if path.is_file() else ""
+    parts = (
+        [path, *(Path(stem + end) for end in (".cfl", ".hdr", ".json"))] if stem else sorted(path.rglob("*"))
+    )
+    return list(filter(Path.is_file, parts))
 
 
 def _write_json(file: Path, content: Metrics) -> None:

@@ -25,18 +25,20 @@ ERRORS = (
     Figure("t1_mae_s", "T1 error (ms)", _milliseconds),
     Figure("t2_mae_s", "T2 error (ms)", _milliseconds),
 )
+UNEXPLAINED = Figure("unexplained", "unexplained", "{:.1%}".format)
 RESIDUAL = Figure("residual", "residual", "{:.2e}".format)
 COSTS = (
     Figure("iterations", "iterations", "{:d}".format),
     Figure("distances", "distances", "{:.2e}".format),
     Figure("solve_s", "solve (s)", "{:.2f}".format),
 )
+FIGURES = (*ERRORS, RESIDUAL, *COSTS, UNEXPLAINED)
 
 
 def headline(metrics: Metrics) -> dict[str, float]:
     """The headline figures that a run has, by name."""
     flat = metrics | {"solve": metrics.get("seconds", {}).get("solve")}
-    found = {each.name: flat.get(each.name.removesuffix("_s")) for each in (*ERRORS, RESIDUAL, *COSTS)}
+    found = {each.name: flat.get(each.name.removesuffix("_s")) for each in FIGURES}
     return {name: value for name, value in found.items() if value is not None}
 
 
@@ -49,7 +51,7 @@ def short_path(path: Path) -> str:
 def print_report(metrics: Metrics, folder: Path) -> None:
     """Say what was done, how well, and where the results are."""
     iterations, seconds = metrics["iterations"], metrics["seconds"]
-    saving = iterations * metrics["voxels"] * metrics["atoms"] / max(metrics["distances"], 1)
+    saving = metrics["exhaustive_distances"] / max(metrics["distances"], 1)
     lines = {
         "Problem": f"{' x '.join(map(str, metrics['shape']))} voxels, {_count(metrics['frames'], 'frame')}, "
         f"{_count(metrics['atoms'], 'atom')}, rank {metrics['rank']}",
@@ -67,6 +69,8 @@ def print_report(metrics: Metrics, folder: Path) -> None:
     ]
     if errors:
         lines["Errors"] = ", ".join(errors)
+    warned = f"; see the warnings above ({', '.join(metrics['warnings'])})" if metrics["warnings"] else ""
+    lines["Fit"] = f"{metrics['unexplained']:.1%} of the signal is left over, beyond noise{warned}"
     lines["Results"] = f"{short_path(folder)} (start with maps.png)"
     lines["Curves"] = f"tensorboard --logdir {short_path(folder)}"
     print("\n".join(f"{name:<8} {text}" for name, text in lines.items()))

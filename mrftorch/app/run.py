@@ -1,140 +1,178 @@
-"""One job, from its settings to its run folder."""
+"""One job: read what its settings name, call `reconstruct`, and fill the run folder."""
 
+import logging
 import math
-import time
+import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from mrftorch.app import dictionaries, inputs, records
-from mrftorch.app.problem import acquire, check_b1, open_problem
-from mrftorch.app.scoring import build_scorer
-from mrftorch.app.sequences import build_model
-from mrftorch.app.settings import FileAtoms, GridAtoms, RawData, Settings
-from mrftorch.app.solve import build_projection, load_kernels, solve
+from mrftorch import io
+from mrftorch._runtime.bookkeeping import Stopwatch
+from mrftorch.app import data, outputs, records
+from mrftorch.app.config import Job
+from mrftorch.app.dashboard import Dashboard
+from mrftorch.app.sequences import build_model, build_schedule, has_own_flips
+from mrftorch.app.settings import LabDictionary, MeasuredData, PhantomData, RawData
+from mrftorch.app.targets import build_target
+from mrftorch.app.truth import Truth, read_truth, truth_of_phantom
+from mrftorch.dictionary.axes import grid_values
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
-from mrftorch.io.checkpoint import load_network
-from mrftorch.physics.models import SignalModel
-from mrftorch.recon.ipg import Progress
-from mrftorch.recon.uncertainty import fit_residual, uncertainty
+from mrftorch.options import Grid
+from mrftorch.pipeline import reconstruct
+from mrftorch.recon.loop import Progress
+from mrftorch.scan import Scan, Series
+
+logger = logging.getLogger(__name__)
 
 
 @torch.no_grad()
 def run(
-    settings: Settings, folder: Path, *, swept: dict[str, str] | None = None, show_progress: bool = True
+    job: Job, folder: Path, *, swept: dict[str, str] | None = None, talks: bool = True
 ) -> records.Metrics:
-    """Reconstruct, fill `folder`, and return the metrics. `swept` names what sets a sweep's job apart."""
-    began, seconds = time.perf_counter(), {}
-
-    @contextmanager
-    def stage(name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        seconds[name] = time.perf_counter() - start
-
-    device = _device(settings.device)
-    torch.manual_seed(settings.seed)
-    with stage("read"):
-        provenance = records.provenance(settings)
-        model, source, frames = _atoms(settings)
-        problem = open_problem(settings, frames, device)
-    with stage("dictionary"):
-        network, cached = None, False
-        if settings.solver.checkpoint is None:
-            check_b1(problem, source.values if isinstance(source, Dictionary) else source)
-            (dictionary, tree), cached = dictionaries.prepare(settings, source, model, show_progress)
-            project = build_projection(settings, dictionary, tree)
-        else:
-            assert model is not None
-            network = load_network(settings.solver.checkpoint, model)
-            project, dictionary = network.project, network.project.dictionary
-            check_b1(problem, dictionary.values)
-        del source
-    with stage("scan"):
-        acquire(problem, settings, model, dictionary)
-        score = build_scorer(problem, model)
-    (network or project).to(device)
-    load_kernels(project)
-
-    # Matplotlib and TensorBoard take a while to load, which a refused input should not wait for.
-    from mrftorch.app import outputs
-    from mrftorch.app.dashboard import Dashboard
-
-    outputs.clear(folder)
-    records.write_config(folder, settings)
-    bar = tqdm(
-        desc="Solve", total=settings.solver.iterations, leave=False, disable=None if show_progress else True
-    )
-    with closing(Dashboard(folder, settings, problem, swept or {})) as dashboard, bar:
+    """Fill `folder`, and return the metrics. `swept` names what sets a sweep's job apart."""
+    watch = Stopwatch()
+    torch.manual_seed(job.command.seed)
+    with ExitStack() as stack:
+        warnings = stack.enter_context(_told(talks))
+        stack.enter_context(records.sole_use(folder))
+        with watch("read"):
+            provenance = records.provenance(job)
+            atoms, grid, frames = _atoms(job)
+            outputs.require_inputs_safe(
+                folder, job, atoms.names if isinstance(atoms, Dictionary) else tuple(grid)
+            )
+            scan, truth = _measurement(job, atoms, grid, frames, watch)
+            keywords = _keywords(job)
+        dashboard = Dashboard(folder, _row(job, swept or {}), scan, truth.maps)
+        bar = stack.enter_context(tqdm(desc="Solve", leave=False, disable=None if talks else True))
 
         def report(progress: Progress) -> None:
-            dashboard.iteration(progress, score(progress.estimate))
-            bar.total = max(settings.solver.iterations, progress.iteration)
-            bar.set_postfix(residual=f"{progress.residual:.2e}", refresh=False)
+            if bar.total is None:
+                # Only now is it sure that this run will replace the last one.
+                outputs.clear(folder)
+                records.write_config(folder, job.values)
+            bar.total = max(job.options.iterations, progress.iteration)
             bar.update(progress.iteration - bar.n)
+            dashboard.iteration(progress, truth.score(progress.estimate))
 
-        last = solve(settings, problem, project, network, report)
-    seconds["solve"] = last.seconds
-    deviations, noise = {}, {}
-    if settings.uncertainty:
-        with stage("uncertainty"):
-            bound = uncertainty(last.estimate, dictionary, problem.data.to(device), problem.operator)
-            deviations, noise = bound.std, {"noise": bound.noise}
-    with stage("write"):
-        series = problem.data.to(device) if problem.operator is None else None
-        residual = fit_residual(last.estimate, dictionary, series)
-        files = outputs.write_maps(folder, settings, problem, last.estimate, residual, deviations)
-    metrics = {
-        **score(last.estimate),
-        **noise,
-        "residual": last.residual,
-        "iterations": last.iteration,
-        "distances": last.distances,
-        "atoms": len(dictionary),
-        "voxels": math.prod(problem.shape),
-        "shape": problem.shape,
-        "frames": frames,
-        "rank": dictionary.rank,
-        "seconds": seconds | {"total": time.perf_counter() - began},
-        "cached": cached,
-        "device": str(device),
-        "threads": torch.get_num_threads(),
-        "files": files,
-    }
-    records.write_metrics(folder, metrics | provenance)
+        with watch("other"):
+            result = reconstruct(scan, atoms, grid=grid or None, callback=report, **keywords)
+            for stage, seconds in result.metrics["seconds"].items():
+                watch.seconds[stage] = watch.seconds.get(stage, 0) + seconds
+        with watch("write"):
+            if job.values["dictionary.rank"] is not None:
+                records.write_config(folder, job.values | {"dictionary.rank": result.metrics["rank"]})
+            files = outputs.write_maps(folder, job, scan, result, truth.maps)
+            if isinstance(job.data, PhantomData) and job.data.save and isinstance(scan, Scan):
+                files += outputs.write_scan(folder, scan, build_schedule(job.sequence), truth.maps)
+            dashboard.finish(result, warnings)
+            metrics = truth.score(result) | result.metrics
+        metrics |= {
+            "unexplained": result.unexplained,
+            "unexplained_by_frame": [round(each, 4) for each in result.unexplained_by_frame.tolist()],
+            "warnings": warnings,
+            "voxels": math.prod(scan.map_shape),
+            "shape": outputs.file_shape(scan),
+            "seconds": watch.seconds | {"total": sum(watch.seconds.values())},
+            "threads": torch.get_num_threads(),
+            "files": files,
+        }
+        records.write_metrics(folder, metrics | provenance)
     return metrics
 
 
-def _device(name: str) -> torch.device:
-    if name == "cuda" and not torch.cuda.is_available():
-        raise InputError(
-            "device=cuda, but PyTorch finds no GPU. Use device=cpu, or install PyTorch for CUDA."
-        )
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+def _atoms(job: Job) -> tuple[Any, dict[str, Tensor], int]:
+    """A signal model with its grid, or a lab's dictionary, or nothing for a plain image; and the frames."""
+    if isinstance(job.data, RawData) and job.sequence.frames == 1:
+        return None, {}, 1
+    if isinstance(job.atoms, LabDictionary):
+        dictionary = io.read_dictionary(**vars(job.atoms))
+        return dictionary, {}, dictionary.frames
+    model, grid = build_model(job.sequence), grid_values(job.atoms)
+    return model, grid, _frames_of(model, grid)
 
 
-def _atoms(settings: Settings) -> tuple[SignalModel | None, Dictionary | dict[str, torch.Tensor], int]:
-    """The signal model if one is needed, a lab's dictionary or the grid, and the number of frames."""
-    atoms = settings.dictionary
-    if isinstance(settings.data, RawData) and settings.sequence.frames == 1:
-        # With this one atom, PD is simply the image.
-        return None, Dictionary(torch.ones(1, 1), {"unused": torch.ones(1)}), 1
-    if isinstance(atoms, GridAtoms):
-        model = build_model(settings.sequence)
-        return model, dictionaries.grid_of(atoms, model.schedule.frames), model.schedule.frames
-    assert isinstance(atoms, FileAtoms)
-    dictionary = inputs.load_dictionary(atoms)
-    if settings.data.name != "phantom":
-        return None, dictionary, dictionary.frames
-    model = build_model(settings.sequence)
-    if model.schedule.frames != dictionary.frames or not {"t1", "t2"} <= set(dictionary.names):
-        raise InputError(
-            f"The phantom is simulated over t1 and t2 with {model.schedule.frames} frames, but {atoms.path} "
-            f"has {', '.join(dictionary.names)} and {dictionary.frames} frames. Set the sequence that made "
-            "it, or choose other data."
+def _frames_of(model: Any, grid: dict[str, Tensor]) -> int:
+    if hasattr(model, "schedule"):
+        return model.schedule.frames
+    return model(**{name: values[:1] for name, values in grid.items()}).shape[-1]
+
+
+def _measurement(
+    job: Job, atoms: Any, grid: dict[str, Tensor], frames: int, watch: Stopwatch
+) -> tuple[Scan | Series, Truth]:
+    if isinstance(job.data, MeasuredData):
+        scan = data.read_measurement(job.data, frames)
+        truth = read_truth(job.data, scan)
+        if isinstance(scan, Scan):
+            return data.with_own_operator(scan, job.sampling), truth
+        return scan if job.matched else data.undersampled(scan, job.sampling, job.command.seed), truth
+    assert isinstance(job.data, PhantomData)
+    model = atoms
+    if isinstance(atoms, Dictionary):
+        model, grid = build_model(job.sequence), atoms.values
+        if not {"t1", "t2"} <= grid.keys() or _frames_of(model, grid) != frames:
+            raise InputError(
+                f"The phantom is simulated over t1 and t2 with the sequence's frames, but dictionary.path "
+                f"has {', '.join(grid)} and {frames} frames. Set the sequence that made it, or other data."
+            )
+    with watch("scan"):
+        simulated, phantom = data.simulate(job.data, job.sampling, model, frames, grid, job.command.seed)
+        return simulated, truth_of_phantom(phantom, model, simulated)
+
+
+def _keywords(job: Job) -> dict[str, Any]:
+    if job.unused:
+        logger.warning("%s", " ".join(job.unused), extra={"kind": "unused"})
+    is_built_in = isinstance(job.atoms, Grid) and job.sequence.frames != 1 and not has_own_flips(job.sequence)
+    if isinstance(job.data, MeasuredData) and is_built_in and job.sequence.model is None:
+        logger.warning(
+            "Your data are matched against the built-in flip angles. Unless they were acquired with those, "
+            "give yours with sequence.schedule=FILE.",
+            extra={"kind": "schedule"},
         )
-    return model, dictionary, dictionary.frames
+    keywords = dict(job.keywords)
+    if not isinstance(keywords.get("prior"), str | None):
+        keywords["prior"] = build_target("solver.prior", keywords["prior"])
+    if isinstance(job.data, PhantomData):
+        keywords["virtual_coils"] = None
+    return keywords
+
+
+def _row(job: Job, swept: dict[str, str]) -> dict[str, Any]:
+    """The swept settings, as numbers where they are such; in a single run, all settings."""
+    return {
+        key: text if job.values.get(key) is None else job.values[key] for key, text in swept.items()
+    } or job.values
+
+
+@contextmanager
+def _told(talks: bool) -> Iterator[dict[str, str]]:
+    """Print the package's warnings and gather them by kind. If it `talks`, also say what it waits for."""
+    warnings: dict[str, str] = {}
+
+    class Teller(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            kind, message = getattr(record, "kind", "input"), record.getMessage()
+            if record.levelno < logging.WARNING:
+                tqdm.write(message)
+            elif message not in warnings.get(kind, ""):
+                warnings[kind] = f"{warnings.get(kind, '')} {message}".lstrip()
+                tqdm.write(f"Warning: {message}", file=sys.stderr)
+
+    package, teller = logging.getLogger("mrftorch"), Teller()
+    level = package.level
+    package.addHandler(teller)
+    package.setLevel(logging.INFO if talks else logging.WARNING)
+    try:
+        yield warnings
+    finally:
+        package.removeHandler(teller)
+        package.setLevel(level)

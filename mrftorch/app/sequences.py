@@ -2,33 +2,44 @@
 
 import logging
 import math
+from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mrftorch.app.settings import Sequence
+from mrftorch.app.settings import Sequence, Train
+from mrftorch.app.targets import build_target
 from mrftorch.errors import InputError
 from mrftorch.io.columns import read_columns
 from mrftorch.io.schedules import read_schedule
 from mrftorch.physics import FISP, BalancedSSFP, Delay, Inversion, Schedule, T2Prep
-from mrftorch.physics.models import SignalModel
 from mrftorch.physics.schedule import Preparation
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
 
-_NOT_IN_THE_TABLE = ("name", "inversion_ms", "inversion_efficiency", "preparations", "slice_profile")
 _PREPARATIONS: dict[str, Any] = {"inversion_ms": Inversion, "t2prep_ms": T2Prep, "delay_ms": Delay}
 _EXAMPLE = "[{frame:0,inversion_ms:21},{frame:[47,94],delay_ms:500},{frame:94,t2prep_ms:30}]"
 
 logger = logging.getLogger(__name__)
 
 
-def build_model(sequence: Sequence) -> SignalModel:
-    """bSSFP or FISP on the user's schedule; the built-in train gives whatever that leaves out."""
-    model, built_in = (FISP, fisp_schedule) if sequence.name == "fisp" else (BalancedSSFP, paper_schedule)
-    table = {key: value for key, value in vars(sequence).items() if key not in _NOT_IN_THE_TABLE}
-    own_flips = any(table[key] is not None for key in ("schedule", "flip_deg", "flip_rad"))
-    if not own_flips:
+def build_model(sequence: Sequence) -> Any:
+    """bSSFP, FISP or the user's own model, on their schedule."""
+    schedule, profile = build_schedule(sequence), _slice_profile(sequence.slice_profile)
+    if sequence.model is not None:
+        return build_target("sequence.model", sequence.model, schedule=schedule, slice_profile=profile)
+    return (FISP if sequence.name == "fisp" else BalancedSSFP)(schedule, slice_profile=profile)
+
+
+def has_own_flips(sequence: Sequence) -> bool:
+    return (sequence.schedule, sequence.flip_deg, sequence.flip_rad) != (None, None, None)
+
+
+def build_schedule(sequence: Sequence) -> Schedule:
+    """The built-in train gives whatever the user's schedule leaves out."""
+    built_in = fisp_schedule if sequence.name == "fisp" else paper_schedule
+    table = {field.name: getattr(sequence, field.name) for field in fields(Train)}
+    if not (own_flips := has_own_flips(sequence)):
         table["frames"] = sequence.frames or built_in().frames
     given = read_schedule(**table) if own_flips or _sets_more(table) else {}
     default = built_in(len(given["flip"]) if own_flips else table["frames"])
@@ -37,8 +48,7 @@ def build_model(sequence: Sequence) -> SignalModel:
     trains["rf_phase"] = 0.0 if own_flips and (given["flip"] < 0).any() else default.rf_phase
     if own_flips:
         _warn_of_assumptions(sequence.name, given, trains)
-    schedule = Schedule(**(trains | given), preparations=_preparations(sequence))
-    return model(schedule, slice_profile=_slice_profile(sequence.slice_profile))
+    return Schedule(**(trains | given), preparations=_preparations(sequence))
 
 
 def _sets_more(table: dict[str, Any]) -> bool:

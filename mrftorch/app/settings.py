@@ -1,177 +1,170 @@
-"""The names and types of the settings. Their values are in `conf/`, and their meanings in docs/command.md."""
+"""The settings that say what to reconstruct. Those that say how are in `mrftorch.options`.
+
+Each is defined here and nowhere else: Hydra's schema, the checks, `--help` and the manual all follow.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
-Source = str | None
-"""An array, as "FILE", "FILE:NAME", or the "NAME" of a variable in the main file."""
+from mrftorch._runtime.settings import (
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    REQUIRED,
+    Derived,
+    Lookup,
+    follows,
+    setting,
+)
+from mrftorch.options import Grid
 
 
-@dataclass
+def source(help: str, default: Any = None) -> Any:
+    """A setting that names a file, or an array as "FILE:NAME", or as "NAME" in the main file."""
+    return setting(default, help, file=True)
+
+
+@dataclass(frozen=True)
+class Command:
+    seed: int = setting(0, "Of simulated noise and random sampling", limits=(0, 2**32))
+    skip_finished: bool = setting(True, "In a sweep, keep the jobs that are already done")
+
+
+@dataclass(frozen=True)
 class Data:
-    name: str
-    mask: Source
-    b1_map: Source
+    mask: str | None = source("Maps are left empty where this image is 0")
+    b1_map: str | None = source("Measured B1, to which each voxel is held. A phantom is simulated with it.")
 
 
-@dataclass
+@dataclass(frozen=True)
 class PhantomData(Data):
-    shape: list[int] | None
-    labels: Source
-    tissues: Any
-    on_grid: bool
-    snr_db: float | None
-    coils: int
+    shape: list[int] | None = setting(None, "Two or three sizes; by default [256,256], or that of the labels")
+    labels: str | None = source("A label image, in place of the built-in brain")
+    tissues: Any = setting(
+        None, "As in [{label:1,t1_ms:810,t2_ms:77,pd:0.8}]; by default the built-in brain's, or BrainWeb's"
+    )
+    on_grid: bool = setting(False, "Move each tissue to the nearest (T1, T2) of the dictionary")
+    snr_db: float | None = setting(None, "Root mean square of the samples over that of the noise")
+    coils: int = setting(1, "Simulated coils; the solver is given their maps", limits=POSITIVE)
+    save: bool = setting(False, "Also write the scan as scan.npz, schedule.csv and truth.npz")
 
 
-@dataclass
+@dataclass(frozen=True)
 class MeasuredData(Data):
-    path: str
-    slices: Any
-    truth: str | None
-    truth_unit: str | None
+    path: str = source("The file", REQUIRED)
+    slices: Any = setting(None, "A slice's number from 0, or a list; by default all")
+    truth: str | None = source(
+        "Maps to score against: a run's folder, or a file with t1_ms, t2_ms and any mask"
+    )
+    truth_unit: str | None = setting(None, "Of true maps called just t1 and t2", choices=(None, "s", "ms"))
 
 
-@dataclass
+@dataclass(frozen=True)
 class SeriesData(MeasuredData):
-    variable: str | None
-    frame_axis: int | None
+    variable: str | None = setting(None, "The array that holds the images")
+    frame_axis: int | None = setting(None, "The axis of the frames, from 0")
 
 
-@dataclass
+@dataclass(frozen=True)
 class RawData(MeasuredData):
-    trajectory: Source
-    trajectory_unit: str | None
-    shape: list[int] | None
-    fov_mm: list[float] | None
-    coil_maps: Source
-    noise: Source
-    demodulate: bool
-    prewhiten: bool
-    virtual_coils: int | None
+    trajectory: str | None = source("The trajectory, if it is not found in the file")
+    trajectory_unit: str | None = setting(
+        None, "cycles_per_voxel, radians_per_voxel, cycles_per_fov or cycles_per_m"
+    )
+    shape: list[int] | None = setting(None, "The image matrix, if the file does not give it")
+    fov_mm: list[float] | None = setting(None, "The field of view, if the file does not give it")
+    coil_maps: str | None = source("Sensitivities; by default estimated from the scan")
+    noise: str | None = source("A noise scan, if it is not found in the file")
 
 
-@dataclass
+@dataclass(frozen=True)
 class KspaceData(RawData):
-    variable: str | None
-    axes: list[str] | None
-    trajectory_axes: list[str] | None
+    variable: str | None = setting(None, "The array that holds the k-space")
+    axes: list[str] | None = setting(None, "The names of its axes, in order")
+    trajectory_axes: list[str] | None = setting(None, "The names of the trajectory's axes, in order")
 
 
-@dataclass
+@dataclass(frozen=True)
 class IsmrmrdData(RawData):
-    frame_counter: str | None
-    select: Any
-    group: str | None
+    frame_counter: str | None = setting(
+        None, "The counter that holds the frame, such as repetition; or order"
+    )
+    select: Any = setting(None, "Counter values to read, as in {contrast:0}")
+    group: str | None = setting(None, "The HDF5 group")
 
 
-@dataclass
-class Sequence:
-    name: str
-    schedule: str | None
-    frames: int | None
-    flip_deg: Any
-    flip_rad: Any
-    tr_ms: Any
-    tr_s: Any
-    te_ms: Any
-    te_s: Any
-    rf_phase_deg: Any
-    rf_phase_rad: Any
-    nominal_flip_deg: float | None
-    base_tr_ms: float | None
-    base_te_ms: float | None
-    inversion_ms: float | None
-    inversion_efficiency: float
-    preparations: list[Any]
-    slice_profile: Any
+@dataclass(frozen=True)
+class Train:
+    """The arguments of `read_schedule`."""
+
+    schedule: str | None = source("A table with columns such as flip_deg, tr_ms, te_ms and rf_phase_deg")
+    frames: int | None = setting(None, "Use only the first frames; 1 makes a plain image", limits=(1, 10**6))
+    flip_deg: Any = source("A number, a list to repeat, a column's name or a file, in place of the table's")
+    flip_rad: Any = source("Likewise")
+    tr_ms: Any = source("Likewise")
+    tr_s: Any = source("Likewise")
+    te_ms: Any = source("Likewise")
+    te_s: Any = source("Likewise")
+    rf_phase_deg: Any = source("Likewise")
+    rf_phase_rad: Any = source("Likewise")
+    nominal_flip_deg: float | None = setting(None, "The flip angle of which the file holds fractions")
+    base_tr_ms: float | None = setting(None, "Added to the file's TR")
+    base_te_ms: float | None = setting(None, "Added to the file's TE")
 
 
-@dataclass
-class Axis:
-    min: float | None
-    max: float | None
-    count: int | None
-    spacing: str
-    points: list[float] | None
+@dataclass(frozen=True)
+class Sequence(Train):
+    name: str = setting("bssfp", "The signal model, and its built-in train", choices=("bssfp", "fisp"))
+    inversion_ms: float | None = setting(
+        follows("sequence.name", 0.0, fisp=20.0),
+        "From an inversion to the first pulse; null for no inversion",
+        limits=NOT_NEGATIVE,
+    )
+    inversion_efficiency: float = setting(1.0, "Of every inversion", limits=FRACTION)
+    preparations: list[Any] = setting(
+        [], "Played before a frame's pulse, in order: [{frame:[47,94],delay_ms:500},{frame:94,t2prep_ms:30}]"
+    )
+    slice_profile: Any = source("Flips across the slice as fractions of the nominal one: a list or a file")
+    model: Any = setting(None, "Your own signal model, as {_target_:...}; it may ask for the schedule")
 
 
-@dataclass
-class Atoms:
-    name: str
-    rank: int | None
-    tolerance: float | None
+@dataclass(frozen=True)
+class LabDictionary:
+    """The arguments of `read_dictionary`."""
+
+    path: str = source("Your own atoms, with a table of their parameters", REQUIRED)
+    columns: list[str] | None = setting(None, "The table's columns with their units, as in [t1_ms,t2_ms,b1]")
+    atoms: str | None = setting(None, "The array that holds the atoms")
+    table: Any = source("The table, or a list of one vector for each column")
+    atom_axis: int | None = setting(None, "The axis that counts the atoms, if they are square")
 
 
-@dataclass
-class GridAtoms(Atoms):
-    t1_ms: Axis
-    t2_ms: Axis
-    df_hz: Axis
-    b1: Axis
-    t2_below_t1: bool
+def _usual_ratio(get: Lookup) -> float | None:
+    kind = CHOICES["data"][get("data.name")]
+    if issubclass(kind, RawData):
+        return None
+    return 1.0 if kind is not PhantomData and get("sampling.name").startswith("epi") else 16.0
 
 
-@dataclass
-class FileAtoms(Atoms):
-    path: str
-    columns: list[str] | None
-    atoms: str | None
-    table: Any
-    atom_axis: int | None
-
-
-@dataclass
+@dataclass(frozen=True)
 class Sampling:
-    name: str
-    ratio: float | None
+    name: str = setting(
+        "epi",
+        "For a phantom or a series; epi is a shifting lattice of rows",
+        choices=("epi", "epi_random", "spiral", "radial"),
+    )
+    ratio: float | None = setting(
+        Derived("16, but 1 for a series with EPI", _usual_ratio),
+        "Undersampling. A series with EPI at 1 is matched as it is.",
+        limits=POSITIVE,
+    )
+    operator: Any = setting(
+        None, "Your own operator, as {_target_:...}; it may ask for shape, frames and the built-in operator"
+    )
 
 
-@dataclass
-class Search:
-    name: str
-    epsilon: float
-    stop: str
-
-
-@dataclass
-class Solver:
-    name: str
-    density: str
-    iterations: int
-    tolerance: float
-    step: Any
-    momentum: bool | None
-    precondition: bool
-    prior: str
-    prior_strength: float
-    checkpoint: str | None
-
-
-@dataclass
-class Refine:
-    name: str
-    iterations: int
-
-
-@dataclass
-class Settings:
-    preset: str
-    device: str
-    seed: int
-    cache: str | None
-    skip_finished: bool
-    uncertainty: bool
-    data: Data
-    sequence: Sequence
-    dictionary: Atoms
-    sampling: Sampling
-    search: Search
-    solver: Solver
-    refine: Refine
-
-
-def is_matched_as_it_is(settings: Settings) -> bool:
-    """Whether the data are images that need no operator."""
-    is_whole = settings.sampling.ratio == 1 and settings.sampling.name in ("epi", "epi_random")
-    return settings.data.name == "series" and is_whole and settings.solver.name != "network"
+# The groups in which each choice has settings of its own. The first choice is the default.
+CHOICES: dict[str, dict[str, type]] = {
+    "data": {"phantom": PhantomData, "series": SeriesData, "kspace": KspaceData, "ismrmrd": IsmrmrdData},
+    "dictionary": {"grid": Grid, "file": LabDictionary},
+}

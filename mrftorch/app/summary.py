@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mrftorch._runtime.atomic import atomic_path
 from mrftorch.app import records
-from mrftorch.app.report import COSTS, ERRORS, RESIDUAL, headline, short_path
+from mrftorch.app.report import COSTS, ERRORS, FIGURES, RESIDUAL, UNEXPLAINED, headline, short_path
 from mrftorch.app.sweep import Job, Plan
 
 
@@ -19,6 +19,7 @@ class Outcome:
     state: str
     message: str
     figures: dict[str, float]
+    warnings: dict[str, str]
 
 
 def summarise(plan: Plan) -> bool:
@@ -53,31 +54,34 @@ def _outcome(job: Job) -> Outcome:
     state, folder, message = records.read_status(job.status)
     if state == "running":
         state, message = "failed", "killed before it finished"
-    done = state in ("finished", "skipped")
-    return Outcome(job, state, message, headline(records.read_metrics(Path(folder))) if done else {})
+    metrics = records.read_metrics(Path(folder)) if state in ("finished", "skipped") else {}
+    return Outcome(job, state, message, headline(metrics), metrics.get("warnings", {}))
 
 
 def _table(outcomes: list[Outcome]) -> str:
     known = {name for each in outcomes for name in each.figures}
     errors = [column for column in ERRORS if column.name in known] or [RESIDUAL]
-    columns = [column for column in (*errors, *COSTS) if column.name in known]
-    rows = [[*outcomes[0].job.swept, *(column.heading for column in columns), "state"]]
+    columns = [column for column in (*errors, UNEXPLAINED, *COSTS) if column.name in known]
+    rows = [[*outcomes[0].job.swept, *(column.heading for column in columns), "state", "warnings"]]
     for each in outcomes:
         cells = [show(each.figures[name]) if name in each.figures else "-" for name, _, show in columns]
-        rows.append([*each.job.swept.values(), *cells, each.state])
+        rows.append([*each.job.swept.values(), *cells, each.state, ",".join(each.warnings) or "-"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def _write_csv(file: Path, outcomes: list[Outcome]) -> None:
-    names = [column.name for column in (*ERRORS, RESIDUAL, *COSTS)]
-    with atomic_path(file) as path, path.open("w", newline="", encoding="utf-8") as stream:
+    names = [column.name for column in FIGURES if column is not UNEXPLAINED]
+    with atomic_path(file) as path, path.open("w", newline="", encoding="utf-8", errors="replace") as stream:
         writer = csv.writer(stream)
-        writer.writerow(["run", *outcomes[0].job.swept, *names, "state", "message"])
+        writer.writerow(
+            ["run", *outcomes[0].job.swept, *names, "state", "message", UNEXPLAINED.name, "warnings"]
+        )
         for each in outcomes:
             settings = map(_as_text, (each.job.name, *each.job.swept.values()))
             figures = (each.figures.get(name, "") for name in names)
-            writer.writerow([*settings, *figures, each.state, _as_text(each.message)])
+            check = each.figures.get(UNEXPLAINED.name, ""), _as_text(" ".join(each.warnings.values()))
+            writer.writerow([*settings, *figures, each.state, _as_text(each.message), *check])
 
 
 def _as_text(cell: str) -> str:

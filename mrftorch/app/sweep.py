@@ -58,6 +58,11 @@ class Planner(Callback):
             raise SystemExit("mrftorch: a sweep must list its jobs in advance; use hydra/sweeper=basic.")
         preset = [f"{key}={value}" for key, value in (hydra.sweeper.params or {}).items()]
         swept = swept_values([*preset, *OmegaConf.to_container(hydra.overrides.task)])  # type: ignore[misc]
+        if empty := [key for key, values in swept.items() if not values]:
+            raise SystemExit(
+                f"mrftorch: the sweep of {empty[0]} has no value. glob() matches the choices of a group, not "
+                "files; list those with commas."
+            )
         combinations = [dict(zip(swept, each, strict=True)) for each in itertools.product(*swept.values())]
         names = job_names(combinations)
         OmegaConf.register_new_resolver("job_name", lambda number: names[number], replace=True)
@@ -139,7 +144,7 @@ def run_job(composed: DictConfig, plan: Plan) -> None:
         settings = config.resolve(composed)
         # A cluster job may outlive the command that sent it; a repeat of the sweep waits for it here.
         with job.lock():
-            if settings.skip_finished and records.is_finished(folder, settings):
+            if settings.command.skip_finished and records.is_finished(folder, settings):
                 record("skipped")
             else:
                 record("running")

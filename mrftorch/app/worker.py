@@ -17,14 +17,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from mrftorch.app.config import Job
 from mrftorch.app.failures import EXPECTED, describe
-from mrftorch.app.settings import Settings
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _process: subprocess.Popen[bytes] | None = None
 
 
-def run(settings: Settings, folder: Path, swept: dict[str, str], threads: int | None) -> str:
+def run(job: Job, folder: Path, swept: dict[str, str], threads: int | None) -> str:
     """Run a job in the worker, and return why it failed, if it did. Jobs side by side have `threads`."""
     global _process
     if _process is None or _process.poll() is not None:
@@ -36,7 +36,7 @@ def run(settings: Settings, folder: Path, swept: dict[str, str], threads: int | 
         )
     assert _process.stdin and _process.stdout
     try:
-        _process.stdin.write(pickle.dumps((settings, folder, swept, threads is None)))
+        _process.stdin.write(pickle.dumps((job, folder, swept, threads is None)))
         _process.stdin.flush()
         return pickle.load(_process.stdout)
     except (EOFError, BrokenPipeError):
@@ -73,10 +73,10 @@ def _serve() -> None:
     from mrftorch.app.run import run
 
     while True:
-        settings, folder, swept, alone = requests.get()
+        job, folder, swept, alone = requests.get()
         failure = ""
         try:
-            run(settings, folder, swept=swept, show_progress=alone)
+            run(job, folder, swept=swept, talks=alone)
         except Exception as error:
             failure = describe(error)
             if not isinstance(error, EXPECTED):

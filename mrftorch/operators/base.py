@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from mrftorch._runtime.tensors import (
     as_floating,
+    complex_type,
     has_values,
     in_precision_of,
     read_state,
@@ -149,6 +150,23 @@ class LinearOperator(nn.Module):
     def density_weights(self) -> Tensor | None:
         """Weights `(frames, 1, samples)` that even out the sampling density; None if it is even already."""
         return None
+
+    def is_plain(self, like: Tensor) -> bool:
+        """Whether Aᴴ A is close to m/n times the identity on fingerprints, as the paper assumes.
+
+        The solver's defaults follow this. `like` gives the device and precision for finding out.
+        """
+        return self.coil_maps is None and self.weights is None and self._is_orthonormal(like)
+
+    def _is_orthonormal(self, like: Tensor) -> bool:
+        """Whether a frame's samples are orthonormal, as on a grid. Then Aᴴ A is a projection."""
+        if like.is_meta:
+            return True
+        one_frame = self if self.basis is None else self.in_subspace(torch.eye(self.frames, 1).to(self.basis))
+        noise = torch.randn(one_frame.image_shape, generator=torch.Generator().manual_seed(0))
+        with torch.no_grad():
+            once = one_frame.normal(in_precision_of(noise, like).to(complex_type(like)))
+            return bool((one_frame.normal(once) - once).norm() <= 0.01 * once.norm())
 
     def _sample(self, images: Tensor) -> Tensor:
         """`(batch, *image_shape)` to `(batch, frames, samples)`, without weights."""

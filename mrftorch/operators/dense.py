@@ -43,6 +43,9 @@ class Dense(LinearOperator):
     def kspace_shape(self) -> tuple[int, int, int]:
         return (1, 1, self.samples)
 
+    def _is_orthonormal(self, like: Tensor) -> bool:
+        return True  # on average, for the random matrices of compressed sensing
+
     def _sample(self, images: Tensor) -> Tensor:
         series = images.flatten(2)
         if self.basis is not None:

@@ -81,6 +81,9 @@ class EPI(LinearOperator):
                 )
         return super().real_normal(images)
 
+    def _is_orthonormal(self, like: Tensor) -> bool:
+        return True
+
     def _derive_state(self) -> None:
         self._readouts = Readouts(self.rows, self.shape[0])
 

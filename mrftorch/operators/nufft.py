@@ -54,6 +54,9 @@ class NUFFT(LinearOperator):
             self._areas[:] = [density_weights(points, visits.repeat_interleave(self.samples), self.shape)]
         return self.frames * self._areas[0].reshape(-1, 1, self.samples)[self._interleaf]
 
+    def _is_orthonormal(self, like: Tensor) -> bool:
+        return False
+
     def _derive_state(self) -> None:
         """Find the frames that repeat an interleaf, which is then gridded only once."""
         first_frames: dict[object, int] = {}

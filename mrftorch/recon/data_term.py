@@ -48,8 +48,17 @@ class DataTerm:
         self.operator, self.real = _in_subspace(operator, dictionary.basis), real
         backprojection = self.operator.adjoint(kspace)
         self.backprojection = backprojection.real.contiguous() if real else backprojection
-        self.frame_axis = backprojection.ndim - len(operator.shape) - 1
+        self.dims = len(operator.shape)
+        self.frame_axis = backprojection.ndim - self.dims - 1
         self.energy = inner(kspace, kspace)
+        self._is_plain: bool | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """The operator's answer, which may have cost it some work."""
+        if self._is_plain is None:
+            self._is_plain = self.operator.is_plain(self.backprojection)
+        return self._is_plain
 
     def normal(self, images: Tensor) -> Tensor:
         return self.operator.real_normal(images) if self.real else self.operator.normal(images)

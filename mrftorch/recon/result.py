@@ -1,6 +1,7 @@
 """What a projection or a solver returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -41,3 +42,24 @@ class Reconstruction(TensorValue):
         if self.basis is not None:
             series = times(series.movedim(self.frame_axis, -1), self.basis.T).movedim(-1, self.frame_axis)
         return series.to(complex_type(series))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Reconstruction):
+    """A `Reconstruction` with what is known of its quality.
+
+    Attributes:
+        unexplained: The share of the signal that neither the maps nor noise explain; see `check_fit`.
+        unexplained_by_frame: The same for each frame, `(frames,)`.
+        warnings: From the kind of each fault to its message; empty for a good run.
+        std: With `uncertainty`, the standard deviation of each map.
+        residual: What the fit leaves of each voxel's signal, as a fraction of it.
+        metrics: Sizes, costs and seconds, under their names in `metrics.json`.
+    """
+
+    unexplained: float
+    unexplained_by_frame: Tensor
+    warnings: dict[str, str]
+    std: dict[str, Tensor]
+    residual: Tensor
+    metrics: dict[str, Any]

@@ -42,14 +42,11 @@ def tiny_atoms():
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Runs `mrftorch ARGUMENTS` in this process, in an empty folder and with a cache of its own.
-
-    Drawing takes longer than a tiny reconstruction, so `maps.png` stays empty unless `picture` is set.
-    """
+    """Runs `mrftorch ARGUMENTS` in this process, in an empty folder and with a cache of its own."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MRFTORCH_CACHE", str(tmp_path / "cache"))
 
-    def run(*arguments, folder="run", picture=False):
+    def run(*arguments, folder="run"):
         places = [f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
         flags = [each for each in arguments if each.startswith("-")]
         overrides = [each for each in arguments if not each.startswith("-")]
@@ -57,8 +54,6 @@ def command(tmp_path, monkeypatch, capsys):
             patch.setattr(sys, "argv", ["mrftorch", *flags, *places, *overrides])
             if not flags:  # Saves composing the config a second time.
                 patch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
-            if not flags and not picture:
-                patch.setattr("mrftorch.app.outputs.draw_maps", lambda file, *_, **__: file.touch())
             try:
                 cli.main()
                 status = 0

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import mrftorch as mrf
-from mrftorch.app import dictionaries
+from mrftorch.io.cache import through_cache
 
 
 def test_the_cache_is_shared_only_by_runs_with_the_same_atoms(command, tiny):
@@ -60,7 +60,7 @@ def test_jobs_that_fill_the_cache_at_once_build_it_once(tmp_path):
 
     def job(_):
         together.wait()
-        return dictionaries._through_cache(tmp_path / "key.npz", lambda: (dictionary, None), None)
+        return through_cache(tmp_path / "key.npz", lambda: (dictionary, None), None)
 
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(job, range(4)))

@@ -24,16 +24,17 @@ def test_the_wheel_is_complete_and_finds_its_configs_from_an_empty_folder(tmp_pa
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
-    for name, pattern, installed in (("mrftorch", "*.py", "mrftorch"), ("conf", "*.yaml", "mrftorch/conf")):
+    for name, pattern, installed in (("mrftorch", "*.py*", "mrftorch"), ("conf", "*.yaml", "mrftorch/conf")):
         assert all(
             (site / installed / file.relative_to(ROOT / name)).is_file()
             for file in (ROOT / name).rglob(pattern)
+            if "__pycache__" not in file.parts
         )
 
-    # Only the wheel's copy has this seed.
+    # Only the wheel's copy has this default.
     config = site / "mrftorch" / "conf" / "config.yaml"
-    config.write_text(config.read_text().replace("seed: 0", "seed: 1234"))
+    config.write_text(config.read_text().replace("sequence: bssfp", "sequence: fisp"))
     empty.mkdir()
     command = [sys.executable, "-c", "from mrftorch.app.cli import main; main()", "--cfg", "job"]
     shown = subprocess.check_output(command, text=True, cwd=empty, env=os.environ | {"PYTHONPATH": str(site)})
-    assert "seed: 1234" in shown
+    assert "name: fisp" in shown

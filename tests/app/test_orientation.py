@@ -3,7 +3,7 @@ import itertools
 import pytest
 import torch
 
-from mrftorch.app.orientation import upright
+from mrftorch.app.panels import upright
 
 RIGHT, FRONT, HEAD = torch.eye(3, dtype=torch.float64)
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -48,6 +50,7 @@ def test_a_mistake_gets_a_short_message(command, tiny, tiny_atoms, arguments, ca
     for name, value in arrays.items():
         np.save(name, np.full((16, 16), value))
     np.save("nan", np.full((64, 8, 8), np.nan))
+    Path("atoms.mat").touch(), Path("scan.npz").touch()
     np.save("short", np.ones((50, 8, 8)))
     base = () if "dictionary=" in arguments else tiny_atoms if "data=" in arguments else tiny
     outcome = command(*base, *arguments.split())

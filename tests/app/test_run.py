@@ -18,7 +18,7 @@ from mrftorch.physics.trains import paper_schedule
 
 
 def test_the_run_folder(command, tiny):
-    outcome = command(*tiny, "data.shape=[16,12]", picture=True)
+    outcome = command(*tiny, "data.shape=[16,12]")
     metrics, truth = outcome.metrics, phantoms.brain((16, 12))
     assert (metrics["atoms"], metrics["voxels"]) == (24 * 20, 16 * 12)
     assert 0 < metrics["distances"] < metrics["iterations"] * metrics["atoms"] * metrics["voxels"]
@@ -101,7 +101,7 @@ def test_the_seed_decides_the_noise(command, tiny):
 
 def test_refinement_leaves_the_grid_and_gives_error_bars(command, tiny):
     noisy = (*tiny, "sequence.frames=300", "sampling.ratio=1", "data.snr_db=45", "preset=paper")
-    plain, refined = command(*noisy).metrics, command(*noisy, "refine=gauss_newton", picture=True)
+    plain, refined = command(*noisy).metrics, command(*noisy, "refine=gauss_newton")
     assert refined.metrics["t1_mae"] < plain["t1_mae"] / 5
     truth = phantoms.brain((16, 16))
     error = np.abs(refined.image("T1map") - truth.maps["t1"].numpy())
@@ -155,7 +155,7 @@ def volume():
 
 def test_a_series_is_matched_as_it_is_with_its_own_sequence(command, volume):
     t1, overrides = volume
-    outcome = command(*overrides, picture=True)
+    outcome = command(*overrides)
     np.testing.assert_allclose(outcome.image("T1map"), t1, 1e-6)
     np.testing.assert_allclose(outcome.image("PDmap"), 1, 1e-4)
     assert outcome.metrics["iterations"] == 1 and outcome.metrics["residual"] < 2e-3
@@ -183,7 +183,6 @@ def test_slices_of_raw_data_with_estimated_coils(command, tiny_atoms):
     outcome = command(
         *("data=kspace", "data.path=scan.npz", "data.truth=truth.npz", "data.virtual_coils=3"),
         *(*tiny_atoms, "sequence.frames=200"),
-        picture=True,
     )
     assert outcome.image("T1map").shape == (24, 20, 2)
     assert outcome.metrics["t1_relative"] < 0.15

@@ -6,7 +6,7 @@ import torch
 
 import mrftorch as mrf
 from mrftorch.phantoms import brain, simulate_scan
-from mrftorch.recon.template import template_match
+from mrftorch.recon.ipg import template_match
 
 SHAPE, FRAMES, RATIO = (20, 18), 80, 4
 

@@ -11,7 +11,7 @@ from mrftorch import phantoms
 from mrftorch.operators.coils import estimate_maps
 from mrftorch.operators.trajectories import radial, spiral
 from mrftorch.physics.trains import fisp_schedule
-from mrftorch.recon.template import template_match
+from mrftorch.recon.ipg import template_match
 
 FRAMES = 250
 

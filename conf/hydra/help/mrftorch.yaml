@@ -27,14 +27,7 @@ template: |
        mrftorch -m search.epsilon=0,0.2,0.4,0.6,0.8 sampling.ratio=8,16
        tensorboard --logdir multirun
 
-  Choices, with the default first:
-    data        phantom, series, kspace, ismrmrd
-    sequence    bssfp, fisp
-    dictionary  grid, file
-    sampling    epi, epi_random, spiral, radial
-    search      cover_tree, exhaustive
-    solver      ipg, template, network
-    refine      none, gauss_newton
-    device      auto, cpu, cuda
+  Settings, with their defaults. An array in a file is FILE, or FILE:NAME.
+  ${settings_help:}
 
   ${hydra.help.footer}

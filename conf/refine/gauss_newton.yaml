@@ -1,5 +1,0 @@
-defaults:
-  - none
-  - _self_
-
-name: gauss_newton

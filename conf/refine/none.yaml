@@ -1,2 +1,0 @@
-name: none
-iterations: 0

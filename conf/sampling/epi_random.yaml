@@ -1,5 +1,0 @@
-defaults:
-  - epi
-  - _self_
-
-name: epi_random

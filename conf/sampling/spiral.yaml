@@ -1,2 +1,0 @@
-name: spiral
-ratio: ${pick:${data.name},{phantom:16,series:16,else:null}}

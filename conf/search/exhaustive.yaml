@@ -1,6 +1,0 @@
-defaults:
-  - cover_tree
-  - _self_
-
-name: exhaustive
-epsilon: 0

@@ -1,6 +1,0 @@
-defaults:
-  - bssfp
-  - _self_
-
-name: fisp
-inversion_ms: 20

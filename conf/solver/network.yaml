@@ -1,6 +1,0 @@
-defaults:
-  - ipg
-  - _self_
-
-name: network
-checkpoint: ???

@@ -1,5 +1,0 @@
-defaults:
-  - ipg
-  - _self_
-
-name: template

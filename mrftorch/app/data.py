@@ -1,0 +1,141 @@
+"""From the `data` and `sampling` settings to a measurement: read from files, or simulated."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrftorch import io, phantoms
+from mrftorch.app.settings import (
+    Data,
+    IsmrmrdData,
+    KspaceData,
+    MeasuredData,
+    PhantomData,
+    Sampling,
+    SeriesData,
+)
+from mrftorch.app.targets import build_target
+from mrftorch.dictionary.dictionary import Model
+from mrftorch.errors import InputError
+from mrftorch.operators import EPI, LinearOperator, trajectories
+from mrftorch.recon.memory import require_room
+from mrftorch.scan import Scan, Series
+
+_READERS = {SeriesData: "read_series", KspaceData: "read_kspace", IsmrmrdData: "read_ismrmrd"}
+_PAPER_SHAPE = (256, 256)
+
+
+def read_measurement(data: MeasuredData, frames: int) -> Scan | Series:
+    """The chosen slices of the user's file, with their side maps."""
+    common = {field.name for field in fields(MeasuredData)}
+    own = {name: value for name, value in vars(data).items() if name not in common}
+    scan = getattr(io, _READERS[type(data)])(data.path, frames=frames, slices=chosen_slices(data), **own)
+    return with_side_maps(scan, data)
+
+
+def with_side_maps(scan: Any, data: Data) -> Any:
+    def read(source: str | None, setting: str) -> Tensor | None:
+        return (
+            None
+            if source is None
+            else io.read_map(source, setting=setting, like=scan, slices=chosen_slices(data))
+        )
+
+    mask = read(data.mask, "data.mask")
+    if mask is not None and not mask.any():
+        raise InputError(f"data.mask: {data.mask} is zero everywhere, which leaves nothing to reconstruct.")
+    return replace(scan, mask=None if mask is None else mask != 0, b1=read(data.b1_map, "data.b1_map"))
+
+
+def chosen_slices(data: Data) -> list[int] | None:
+    """`data.slices` as a list."""
+    if (setting := getattr(data, "slices", None)) is None:
+        return None
+    slices = setting if isinstance(setting, list) else [setting]
+    if (
+        not slices
+        or any(type(each) is not int or each < 0 for each in slices)
+        or len(set(slices)) < len(slices)
+    ):
+        raise InputError(
+            f"data.slices is {setting}; give a slice's number, from 0, or a list of different ones."
+        )
+    return slices
+
+
+def simulate(
+    data: PhantomData, sampling: Sampling, model: Model, frames: int, grid: Mapping[str, Tensor], seed: int
+) -> tuple[Scan, phantoms.Phantom]:
+    """The phantom, and its scan with the true coil maps."""
+
+    def require_room_for(shape: Any) -> None:
+        samples = int(torch.Size(shape).numel() / (sampling.ratio or 1))
+        require_room(tuple(shape), 1, kspace=(frames, data.coils, samples))
+
+    require_room_for(data.shape or _PAPER_SHAPE)
+    phantom = _from_labels(data) if data.labels else phantoms.brain(data.shape or _PAPER_SHAPE)
+    require_room_for(shape := tuple(phantom.mask.shape))
+    maps = phantoms.coil_maps(shape, data.coils) if data.coils > 1 else None
+    scan = with_side_maps(replace(_empty_scan(sampling, shape, frames, seed), coil_maps=maps), data)
+    phantom = phantom.on_grid(grid) if data.on_grid else phantom
+    if scan.b1 is not None:
+        phantom = replace(phantom, maps=phantom.maps | {"b1": scan.b1})
+    kspace = phantoms.simulate_scan(phantom, model, scan.operator(), snr_db=data.snr_db, seed=seed)
+    return replace(scan, kspace=kspace), phantom
+
+
+def undersampled(series: Series, sampling: Sampling, seed: int) -> Scan:
+    """The scan that would have measured part of `series`."""
+    scan = _empty_scan(sampling, series.map_shape, series.frames, seed)
+    known: dict[str, Any] = {name: getattr(series, name) for name in ("affine", "oriented", "mask", "b1")}
+    return replace(scan, kspace=scan.operator()(series.images), **known)
+
+
+def with_own_operator(scan: Scan, sampling: Sampling) -> Scan:
+    """`scan` with `sampling.operator`, if that is set."""
+    if sampling.operator is None:
+        return scan
+    offered = {"shape": scan.shape, "frames": scan.frames, "operator": scan.operator().with_coil_maps(None)}
+    operator = build_target("sampling.operator", sampling.operator, **offered)
+    if not isinstance(operator, LinearOperator):
+        raise InputError(
+            f"sampling.operator gave a {type(operator).__name__}; subclass mrftorch.LinearOperator."
+        )
+    return replace(scan, sampling=operator)
+
+
+def _empty_scan(sampling: Sampling, shape: tuple[int, ...], frames: int, seed: int) -> Scan:
+    scan, ratio = Scan(torch.empty(frames, 1, 0), shape), sampling.ratio or 1
+    if sampling.name in ("spiral", "radial"):
+        scan = replace(scan, trajectory=getattr(trajectories, sampling.name)(shape, frames, ratio))
+    elif sampling.name == "epi":
+        scan = replace(scan, rows=EPI.lattice(shape, frames, ratio).rows)
+    else:
+        scan = replace(scan, rows=EPI.random(shape, frames, ratio, seed=seed).rows)
+    return with_own_operator(scan, sampling)
+
+
+def _from_labels(data: PhantomData) -> phantoms.Phantom:
+    """By default the labels are the built-in brain's, or BrainWeb's."""
+    assert data.labels is not None
+    labels = io.read_map(data.labels, setting="data.labels")
+    if data.tissues is None:
+        tissues = dict(phantoms.TISSUES if labels.max() < len(phantoms.TISSUES) else phantoms.BRAINWEB)
+    elif isinstance(data.tissues, list) and all(map(_is_tissue, data.tissues)):
+        tissues = {
+            each["label"]: (each["t1_ms"] / 1e3, each["t2_ms"] / 1e3, each["pd"]) for each in data.tissues
+        }
+    else:
+        raise InputError("Give data.tissues as a list such as [{label:1,t1_ms:810,t2_ms:77,pd:0.8}].")
+    try:
+        return phantoms.from_labels(labels, tissues, shape=data.shape)
+    except InputError as error:
+        raise InputError(f"data.labels, with data.tissues and data.shape: {error}") from error
+
+
+def _is_tissue(entry: Any) -> bool:
+    is_complete = isinstance(entry, dict) and set(entry) == {"label", "t1_ms", "t2_ms", "pd"}
+    return is_complete and all(type(value) in (int, float) for value in entry.values())
