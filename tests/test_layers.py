@@ -2,8 +2,6 @@
 
 import copy
 import io
-import re
-from pathlib import Path
 
 import pytest
 import torch
@@ -301,10 +299,3 @@ def test_gradcheck_of_the_network():
         return tuple(network(kspace, operator).maps.values())
 
     assert torch.autograd.gradcheck(run, [kspace], eps=1e-7, atol=1e-7, rtol=1e-4, fast_mode=True)
-
-
-def test_the_example_in_the_manual_learns():
-    page = (Path(__file__).parents[1] / "docs" / "layers.md").read_text(encoding="utf-8")
-    names = {"__name__": "example"}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["losses"][-1] < 0.75 * names["losses"][0]

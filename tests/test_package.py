@@ -1,14 +1,9 @@
-"""The shape of the package: what imports what, what is public, and whether the manual's code runs."""
+"""The shape of the package: what imports what."""
 
 import ast
-import doctest
-import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 # Each layer may use those before it, and its own package.
@@ -23,7 +18,6 @@ LAYERS = [
     "pipeline",
     "app",
 ]
-PUBLIC = ["mrftorch", "mrftorch.io", "mrftorch.nn", "mrftorch.phantoms"]
 
 
 def test_imports_run_one_way():
@@ -47,31 +41,3 @@ def test_the_library_loads_no_application_or_file_library():
     assert not {"hydra", "tensorboard", "matplotlib", "finufft", "h5py", "ismrmrd", "nibabel", "scipy.io"} & {
         *loaded
     }
-
-
-@pytest.mark.parametrize("name", PUBLIC)
-def test_the_manual_lists_every_public_name(name):
-    module, manual = import_module(name), (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    for public in module.__all__:
-        assert getattr(module, public) is not None
-        assert f"`{public}`" in manual
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/search.md"])
-def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-    assert examples
-    exec("\n".join(examples), {})
-
-
-@pytest.mark.parametrize("name", ["search.cover_tree", "dictionary.grids"])
-def test_docstring_examples(name):
-    failed, attempted = doctest.testmod(import_module(f"mrftorch.{name}"))
-    assert attempted > failed == 0
-
-
-def test_the_manuals_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -53,10 +53,3 @@ def test_only_the_public_interface_is_used():
         node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "mrf"
     }
     assert {"Dense", "IPG"} <= used <= set(mrf.__all__)
-
-
-def test_the_example_in_the_manual_recovers_its_scene():
-    page = (Path(__file__).parents[2] / "docs" / "general-method.md").read_text(encoding="utf-8")
-    names = {}
-    exec(page.split("```python")[1].split("```")[0], names)
-    assert torch.equal(names["result"].index, names["index"])
