@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 import mrftorch
-from mrftorch.app import cli
+from docs import hooks
+from mrftorch.app import cli, schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,3 +81,21 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     results = {name: doctest.testmod(import_module(name), verbose=False) for name in modules}
     assert not [name for name, result in results.items() if result.failed]
     assert sum(result.attempted for result in results.values()) > 30
+
+
+@pytest.mark.parametrize("package", hooks.PUBLIC)
+def test_every_public_name_has_a_docstring(package):
+    module = import_module(package)
+    public = {name: value for name in module.__all__ if callable(value := getattr(module, name))}
+    # A dataclass without a docstring is given its signature as one.
+    assert not [
+        name for name, value in public.items() if (value.__doc__ or f"{name}(").startswith(f"{name}(")
+    ]
+
+
+def test_the_reference_gets_a_row_for_every_setting():
+    page = hooks.on_page_markdown((ROOT / "docs/reference.md").read_text(encoding="utf-8"))
+    keys = {each.key for group in schema.groups().values() for choice in group.values() for each in choice}
+    listed = set(re.findall(r"^\| `([\w.]+)`", page, re.MULTILINE))
+    # A group stands for its name, and an axis of the grid for its parts.
+    assert {".".join(key.removesuffix(".name").split(".")[:2]) for key in keys} <= listed

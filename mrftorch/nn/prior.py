@@ -23,6 +23,10 @@ class ConvolutionalPrior(nn.Module):
         spatial_dims: 2 or 3.
         width: channels of the hidden layers.
         depth: how many hidden layers.
+
+    >>> images = torch.randn(1, 4, 8, 8, dtype=torch.complex64)
+    >>> torch.equal(ConvolutionalPrior(rank=4)(images), images)
+    True
     """
 
     def __init__(self, rank: int, *, spatial_dims: int = 2, width: int = 24, depth: int = 3) -> None:

@@ -25,6 +25,9 @@ class Errors(NamedTuple):
             the normalised MSE.
         t1_mae, t2_mae: Absolute errors in seconds.
         t1_relative, t2_relative: Absolute errors as fractions of the true value.
+
+    >>> Errors(0.01, 0.02, 0.002, 0.015, 0.03)._asdict()["t2_relative"]
+    0.03
     """
 
     nrmse: float
@@ -35,7 +38,22 @@ class Errors(NamedTuple):
 
 
 class ErrorMeasure:
-    """Scores reconstructions of `phantom`. It forms no image series, so it can run at every iteration."""
+    """Scores reconstructions of `phantom`. It forms no image series, so it can run at every iteration.
+
+    Call it with a `Reconstruction` of the phantom's shape, to get its `Errors`.
+
+    Args:
+        phantom: The object that was scanned.
+        model: The signal model that the scan was simulated with.
+
+    >>> import mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.2, 40), tr=0.012))
+    >>> phantom = mrf.phantoms.from_labels(torch.ones(4, 4), {1: (0.8, 0.06, 1.0)})
+    >>> atoms = mrf.Dictionary.simulate(model, t1=torch.tensor([1.0]), t2=torch.tensor([0.06]))
+    >>> estimate = mrf.match(model(t1=phantom.maps["t1"], t2=0.06).movedim(-1, 0), atoms)
+    >>> round(ErrorMeasure(phantom, model)(estimate).t1_relative, 2)
+    0.25
+    """
 
     def __init__(self, phantom: Phantom, model: SignalModel) -> None:
         self._phantom = phantom

@@ -39,6 +39,10 @@ def brain(
         variation: The relative standard deviation of a smooth change of T1, T2 and density across the head.
         lesions: How many blobs of random tissue to put in the brain. Their labels start at 6.
         phase: The standard deviation, in radians, of a smooth image phase. It makes the density complex.
+
+    >>> head = brain((64, 64))
+    >>> head.maps["t1"][head.labels == SEGMENTS.index("white matter")].unique()
+    tensor([0.8110])
     """
     shape = checked_shape(shape)
     for name, value in {"variation": variation, "lesions": lesions, "phase": phase}.items():

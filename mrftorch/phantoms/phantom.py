@@ -22,6 +22,10 @@ class Phantom(TensorValue):
             Any other map, such as "b1" or "df", goes to the signal model under its name.
         labels: The segment of each voxel, or None for an object that was made from maps.
         mask: The voxels over which the errors of the maps are averaged.
+
+    >>> phantom = from_labels(torch.tensor([[0, 1]]), {1: (0.8, 0.06, 1.0)})
+    >>> phantom.on_grid({"t1": torch.tensor([0.5, 1.0]), "t2": torch.tensor([0.05, 0.05])}).maps["t1"]
+    tensor([[0., 1.]])
     """
 
     maps: dict[str, Tensor]
@@ -46,6 +50,10 @@ def from_maps(maps: Mapping[str, Tensor], *, mask: Tensor | None = None) -> Phan
     """An object from maps of one shape: "t1" and "t2" in seconds, "pd", and any others that the model takes.
 
     A voxel in which any of the three is 0 is empty. `mask` narrows the voxels that are scored.
+
+    >>> t1 = torch.tensor([[0.8, 0]])
+    >>> from_maps({"t1": t1, "t2": t1 / 10, "pd": torch.ones(1, 2)}).mask
+    tensor([[ True, False]])
     """
     missing = [name for name in ("t1", "t2", "pd") if name not in maps]
     if missing:
@@ -83,6 +91,9 @@ def from_labels(
         labels: Whole numbers, `(*spatial)`.
         tissues: For each label, T1 and T2 in seconds and the proton density. Label 0 is empty unless listed.
         shape: A size to resample to, by the nearest neighbour.
+
+    >>> from_labels(torch.tensor([[0, 1]]), {1: (0.8, 0.06, 1.0)}, shape=(1, 4)).maps["t2"]
+    tensor([[0.0000, 0.0000, 0.0600, 0.0600]])
     """
     labels = torch.as_tensor(labels)
     if labels.is_complex() or (labels.long() != labels.double()).any():

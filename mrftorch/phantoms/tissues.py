@@ -6,6 +6,8 @@ from types import MappingProxyType
 Tissue = tuple[float, float, float]
 
 SEGMENTS = ("background", "CSF", "grey matter", "white matter", "muscle", "skin")
+"""The names of the labels 0 to 5 of `brain`."""
+
 BACKGROUND, CSF, GREY_MATTER, WHITE_MATTER, MUSCLE, SKIN = range(len(SEGMENTS))
 
 _EMPTY = (0.0, 0.0, 0.0)
@@ -23,8 +25,8 @@ TISSUES: Mapping[int, Tissue] = MappingProxyType(
         SKIN: (0.530, 0.077, 0.8),
     }
 )
+"""For each label of `SEGMENTS`, T1 and T2 in seconds and the proton density."""
 
-# BrainWeb's twelve classes, as they are numbered in an 8-bit image.
 BRAINWEB: Mapping[int, Tissue] = MappingProxyType(
     {
         0: _EMPTY,
@@ -41,3 +43,4 @@ BRAINWEB: Mapping[int, Tissue] = MappingProxyType(
         255: TISSUES[SKIN],  # marrow
     }
 )
+"""Like `TISSUES`, for BrainWeb's twelve classes as they are numbered in an 8-bit image."""

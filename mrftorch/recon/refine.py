@@ -28,9 +28,23 @@ class GaussNewton(nn.Module):
     and coefficients have the first derivatives of the optimum with respect to what was projected, the held
     map, and whatever requires grad in the model.
 
+    Every parameter that varies in the dictionary is fitted; gaps in the grid, such as T2 > T1, are not
+    enforced. The model may be any smooth callable: its derivatives are finite differences, which reach
+    slightly beyond the grid's ends. In single precision a voxel stops once its step is below about 5% of its
+    standard deviation, and in double precision at the optimum.
+
     Args:
-        dictionary: The one that the estimates were matched to. It must have its model.
+        dictionary: The one that the estimates were matched to. It must have its model, which
+            `Dictionary(atoms, values, model=)` gives to atoms from a file.
         iterations: The most steps that a voxel may take.
+
+    >>> import mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.2, 60), tr=0.012, inversion_time=0.02))
+    >>> grid = mrf.parameter_grid(t1=torch.linspace(0.6, 1.2, 7), t2=torch.linspace(0.04, 0.1, 7))
+    >>> atoms = mrf.Dictionary.simulate(model, **grid)
+    >>> matched = mrf.match(model(t1=0.83, t2=0.06)[:, None, None], atoms)
+    >>> matched.maps["t1"], GaussNewton(atoms)(matched).maps["t1"].round(decimals=3)
+    (tensor([[0.8000]]), tensor([[0.8300]]))
     """
 
     def __init__(self, dictionary: Dictionary, *, iterations: int = 20) -> None:

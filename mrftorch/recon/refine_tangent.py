@@ -21,6 +21,18 @@ class TangentStep(nn.Module):
     It is called like `GaussNewton`, and is made of plain torch operations of fixed shapes. Its error grows
     with the square of the grid spacing. Gradients reach what was projected and the atoms; the tangents are
     constants, worked out once from the dictionary's model.
+
+    Args:
+        dictionary: The one that the estimates were matched to. It must have its model.
+
+    >>> import mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.2, 60), tr=0.012, inversion_time=0.02))
+    >>> grid = mrf.parameter_grid(t1=torch.linspace(0.6, 1.2, 7), t2=torch.linspace(0.04, 0.1, 7))
+    >>> atoms = mrf.Dictionary.simulate(model, **grid)
+    >>> series = model(t1=0.83, t2=0.06)[:, None, None].requires_grad_()
+    >>> t1 = TangentStep(atoms)(mrf.match(series, atoms)).maps["t1"]
+    >>> round(t1.item(), 2), t1.requires_grad
+    (0.83, True)
     """
 
     tangents: Tensor

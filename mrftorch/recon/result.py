@@ -24,6 +24,12 @@ class Reconstruction(TensorValue):
         distances: how many pairwise distances were computed in all.
         iterations: how many projections were kept.
         held: the parameter that was given as a map, if any.
+
+    >>> import torch, mrftorch as mrf
+    >>> atoms = mrf.Dictionary(torch.eye(3, 20), {"t1": torch.tensor([0.5, 1.0, 2.0])})
+    >>> estimate = mrf.match(atoms.atoms[2, :, None, None], atoms).detach().to("cpu")
+    >>> estimate.maps["t1"], estimate.series().shape
+    (tensor([[2.]]), torch.Size([20, 1, 1]))
     """
 
     maps: dict[str, Tensor]
@@ -55,6 +61,12 @@ class Result(Reconstruction):
         std: With `uncertainty`, the standard deviation of each map.
         residual: What the fit leaves of each voxel's signal, as a fraction of it.
         metrics: Sizes, costs and seconds, under their names in `metrics.json`.
+
+    >>> import torch, mrftorch as mrf
+    >>> atoms = mrf.Dictionary(torch.eye(3, 20), {"t1": torch.tensor([0.5, 1.0, 2.0])})
+    >>> result = mrf.reconstruct(atoms.atoms[1, :, None, None].expand(20, 4, 4), atoms, cache=None)
+    >>> result.unexplained, result.warnings, result.metrics["atoms"]
+    (0.0, {}, 3)
     """
 
     unexplained: float

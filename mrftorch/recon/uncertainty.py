@@ -45,14 +45,29 @@ def uncertainty(
     """How well white noise lets each voxel of `estimate` be known.
 
     The bound takes every other voxel as known. So it counts the samples that undersampling drops, but not the
-    aliasing; nor does it know of priors, bounds, the grid's spacing or errors of the model.
+    aliasing; nor does it know of priors, bounds, the grid's spacing or errors of the model. It takes the
+    noise as Gaussian and equal in all coils, so whiten them first; magnitude images qualify only at high SNR.
 
     Args:
         estimate: A result for `data`.
         dictionary: The one that it was matched to. It must have its model.
         data: The image series that was matched; with `operator`, the k-space that was reconstructed.
         operator: The sampling and the coil maps, without weights.
-        noise: As in `Uncertainty`. By default it is estimated from what the fit leaves of `data`.
+        noise: The standard deviation of a sample's real part. By default it is estimated from what the fit
+            leaves of `data`, so errors of the model, and a solver that has not converged, count as noise.
+
+    Returns:
+        `std`, each map's standard deviation in its unit; `residual`, the fraction of each voxel's signal that
+            the fit leaves; and `noise`. Maps are `(*batch, *spatial)`.
+
+    >>> import mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.2, 60), tr=0.012, inversion_time=0.02))
+    >>> grid = mrf.parameter_grid(t1=torch.linspace(0.6, 1.2, 7), t2=torch.linspace(0.04, 0.1, 7))
+    >>> atoms = mrf.Dictionary.simulate(model, **grid)
+    >>> series = model(t1=0.8, t2=0.06)[:, None, None]
+    >>> bars = uncertainty(mrf.match(series, atoms), atoms, series, noise=0.001)
+    >>> sorted(bars.std), bool(0 < bars.std["t1"] < 0.1)
+    (['pd', 't1', 't2'], True)
     """
     check_origin(estimate, dictionary)
     if noise is not None and not 0 <= noise < math.inf:
