@@ -12,6 +12,7 @@ from mrftorch._runtime.tensors import may_run_compiled
 _PIECE_BYTES = 1 << 22
 # From this size on, malloc takes fresh pages from the system every time.
 _FRESH_BYTES = 1 << 25
+_CACHE_LINE = 64
 
 
 def pieces(count: int, one: Tensor) -> list[slice]:
@@ -24,7 +25,10 @@ def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """`like.new_empty(shape)`. A large one is NumPy's, because NumPy asks the system for huge pages."""
     if math.prod(shape) * like.element_size() < _FRESH_BYTES or not may_run_compiled(like):
         return like.new_empty(shape)
-    return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
+    size = math.prod(shape) * like.element_size()
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+    return torch.from_numpy(aligned.view(like.new_empty(0).numpy().dtype).reshape(shape))
 
 
 def add(a: Tensor, b: Tensor, factor: float) -> Tensor:
@@ -32,3 +36,10 @@ def add(a: Tensor, b: Tensor, factor: float) -> Tensor:
     if a.dtype == b.dtype and may_run_compiled(a, b):
         return torch.add(a, b, alpha=factor, out=new_empty(a, a.shape))
     return torch.add(a, b, alpha=factor)
+
+
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    """a × b."""
+    if may_run_compiled(a, b) and torch.result_type(a, b) == a.dtype:
+        return torch.mul(a, b, out=new_empty(a, np.broadcast_shapes(a.shape, b.shape)))
+    return a * b

@@ -4,11 +4,12 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from mrftorch._runtime.large import multiply, new_empty
 from mrftorch._runtime.tensors import (
     as_floating,
     complex_type,
@@ -19,6 +20,8 @@ from mrftorch._runtime.tensors import (
     register_state,
 )
 from mrftorch.errors import InputError
+
+Kernel = TypeVar("Kernel")
 
 
 class LinearOperator(nn.Module):
@@ -43,7 +46,7 @@ class LinearOperator(nn.Module):
         self.shape = checked_shape(shape)
         self.frames = frames
         self.samples = samples
-        self._kernels: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._kernels: dict[tuple[torch.dtype, torch.device], Any] = {}
         register_state(self, "_coil_maps", None if coil_maps is None else self._checked_maps(coil_maps))
         register_state(self, "_basis", None)
         self.register_buffer("weights", None)
@@ -80,18 +83,24 @@ class LinearOperator(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         """The k-space of `images`."""
         images = self._checked_images(images)
-        coils = [
-            _batched(self._sample, images if coil is None else images * coil, len(self.image_shape))
-            for coil in self._each_coil(images)
-        ]
-        return self._weigh(coils[0].unsqueeze(-2) if len(coils) == 1 else torch.stack(coils, -2))
+        root, maps, kspace = self._root_weights(images), self._each_coil(images), None
+        for index, coil in enumerate(maps):
+            data = _batched(self._sample, images if coil is None else images * coil, len(self.image_shape))
+            data = data if root is None else data * root
+            if len(maps) == 1:
+                return data.unsqueeze(-2)
+            kspace = new_empty(data, (*data.shape[:-2], *self.kspace_shape)) if kspace is None else kspace
+            kspace[..., index, :] = data
+        assert kspace is not None
+        return kspace
 
     def adjoint(self, kspace: Tensor) -> Tensor:
         """The conjugate transpose applied to `kspace`."""
         kspace = self._checked(kspace, self.kspace_shape, "k-space", "frames, coils, samples")
-        total = None
-        for coil, data in zip(self._each_coil(kspace), self._weigh(kspace).unbind(-2), strict=True):
-            total = _add_coil(total, _batched(self._sample_adjoint, data, 2), coil)
+        root, total = self._root_weights(kspace), None
+        for coil, data in zip(self._each_coil(kspace), kspace.unbind(-2), strict=True):
+            images = _batched(self._sample_adjoint, data if root is None else multiply(data, root), 2)
+            total = _add_coil(total, images, coil)
         assert total is not None
         return total
 
@@ -100,7 +109,7 @@ class LinearOperator(nn.Module):
         images = self._checked_images(images)
         total = None
         for coil in self._each_coil(images):
-            seen = images if coil is None else images * coil
+            seen = images if coil is None else multiply(images, coil)
             total = _add_coil(total, _batched(self._sample_normal, seen, len(self.image_shape)), coil)
         assert total is not None
         return total
@@ -131,7 +140,9 @@ class LinearOperator(nn.Module):
         wanted = (self.kspace_shape[0], 1, self.samples)
         if weights.ndim != 3 or any(n not in (1, m) for n, m in zip(weights.shape, wanted, strict=True)):
             raise InputError(f"`weights` has shape {tuple(weights.shape)}; give {wanted}.")
-        if weights.is_complex() or (has_values(weights) and not (weights.isfinite() & (weights >= 0)).all()):
+        if weights.is_complex() or (
+            has_values(weights) and not 0 <= weights.min() <= weights.max() < math.inf
+        ):
             raise InputError("`weights` must be real, finite and not negative.")
         weights = as_floating(weights.detach()).expand(wanted).contiguous()
         result = self._variant()
@@ -186,7 +197,7 @@ class LinearOperator(nn.Module):
     def _derive_state(self) -> None:
         """Work out again whatever follows from the buffers, after they were loaded."""
 
-    def _kernel(self, build: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    def _kernel(self, build: Callable[[Tensor], Kernel], like: Tensor) -> Kernel:
         """`build(like)`, kept for as long as the precision and device stay the same."""
         key = (real_type(like), like.device)
         if key not in self._kernels:
@@ -217,8 +228,9 @@ class LinearOperator(nn.Module):
             return [None]
         return in_precision_of(self.coil_maps, like).split(1, -len(self.shape) - 1)
 
-    def _weigh(self, kspace: Tensor) -> Tensor:
-        return kspace if self.weights is None else kspace * in_precision_of(self.weights, kspace).sqrt()
+    def _root_weights(self, like: Tensor) -> Tensor | None:
+        """`(frames, samples)`. They meet one coil at a time, so that k-space is never copied whole."""
+        return None if self.weights is None else in_precision_of(self.weights[:, 0], like).sqrt()
 
     def _checked_images(self, images: Tensor) -> Tensor:
         first = "frames" if self.basis is None else "rank"
@@ -284,4 +296,4 @@ def _add_coil(total: Tensor | None, images: Tensor, coil: Tensor | None) -> Tens
     if coil is None:
         return images
     conjugate = coil.conj().resolve_conj()
-    return images * conjugate if total is None else torch.addcmul(total, images, conjugate)
+    return multiply(images, conjugate) if total is None else total.addcmul_(images, conjugate)

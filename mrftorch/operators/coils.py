@@ -5,7 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of, real_type
+from mrftorch._runtime.large import multiply, new_empty, pieces
+from mrftorch._runtime.tensors import (
+    as_floating,
+    complex_type,
+    has_values,
+    in_precision_of,
+    may_run_compiled,
+    real_type,
+    require_finite,
+)
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator
 
@@ -39,7 +48,7 @@ def prewhiten(kspace: Tensor, noise: Tensor, *, coil_maps: Tensor | None = None)
         )
     if has_values(noise) and not (noise.isfinite().all() and noise.any()):
         raise InputError("The noise scan is all zeros, or holds NaN or infinity. Turn prewhitening off.")
-    power, modes = torch.linalg.eigh(_covariance(noise[None]))
+    power, modes = torch.linalg.eigh(_covariance(noise[None].to(torch.complex128)))
     gain = torch.where(power > 1e-6 * power[-1], (power.mean() / power).sqrt(), 0)
     return _mixed((modes * gain) @ modes.mH, kspace, coil_maps)
 
@@ -79,7 +88,7 @@ def estimate_maps(kspace: Tensor, operator: LinearOperator) -> Tensor:
     single, weights = single.in_subspace(basis[:, :_CONTRASTS]), single.density_weights()
     weights = kspace.real.new_ones(()) if weights is None else in_precision_of(weights, kspace)
     maps = [
-        _dominant_pattern(torch.stack([single.adjoint(coil * weights) for coil in scan.split(1, 1)]))
+        _dominant_pattern(torch.stack([single.adjoint(multiply(coil, weights)) for coil in scan.split(1, 1)]))
         for scan in kspace.reshape(-1, *kspace.shape[-3:])
     ]
     return torch.stack(maps).reshape(*kspace.shape[:-3], *maps[0].shape[-dims - 1 :])
@@ -91,24 +100,31 @@ def _dominant_pattern(images: Tensor) -> Tensor:
     Smoothing within the iteration also leaves the phase, which is arbitrary at each voxel, smooth.
     """
     tiny = torch.finfo(images.dtype).tiny
-    images = images / images.abs().max().clamp(min=tiny)
+    images /= (
+        torch.stack([bound.abs() for bound in torch.view_as_real(images).aminmax()]).max().clamp(min=tiny)
+    )
     strongest = torch.linalg.eigh(_covariance(images.flatten(2).transpose(0, 1))).eigenvectors[:, -1]
     maps = in_precision_of(strongest, images).reshape(-1, *[1] * (images.ndim - 2))
     for _ in range(_POWER_ITERATIONS):
-        combined = (images * maps.conj().unsqueeze(1)).sum(0)
-        maps = _smooth((images * combined.conj()).sum(1))
-        maps = maps / maps.abs().square().sum(0).sqrt().clamp(min=tiny)
+        combined = torch.zeros_like(images[0])
+        for coil, pattern in zip(images, maps.conj().resolve_conj(), strict=True):
+            combined.addcmul_(coil, pattern)
+        combined, maps = combined.conj().resolve_conj(), new_empty(images, images[:, 0].shape)
+        for some in pieces(len(images), images[0]):
+            maps[some] = _smooth((images[some] * combined).sum(1))
+        energy = sum((torch.view_as_real(coil).square() for coil in maps), start=maps.real.new_zeros(()))
+        maps *= (energy[..., 0] + energy[..., 1]).sqrt().clamp(min=tiny).reciprocal()
     return maps
 
 
 def _smooth(maps: Tensor) -> Tensor:
     """A Gaussian blur that, unlike one by FFT, does not wrap around the edges."""
+    parts = torch.stack([maps.real, maps.imag])
     for size in maps.shape[1:]:
         position = torch.arange(size, dtype=real_type(maps), device=maps.device)
         offset = (position[:, None] - position) / max(1, _WINDOW * size)
-        window = torch.where(offset.abs() < 5, torch.exp(-0.5 * offset**2), 0)
-        maps = maps.movedim(1, -1) @ window.to(maps.dtype)
-    return maps
+        parts = parts.movedim(2, -1) @ torch.where(offset.abs() < 5, torch.exp(-0.5 * offset**2), 0)
+    return torch.complex(*parts)
 
 
 def _cosines(frames: int) -> Tensor:
@@ -117,9 +133,14 @@ def _cosines(frames: int) -> Tensor:
 
 
 def _covariance(data: Tensor) -> Tensor:
-    """`(*batch, coils, coils)` from `(*batch, frames, coils, samples)`, a frame at a time in double."""
-    frames = (frame.to(torch.complex128) for frame in data.detach().unbind(-3))
-    return torch.stack([frame @ frame.mH for frame in frames]).sum(0)
+    """`(*batch, coils, coils)` in double from `(*batch, frames, coils, samples)`."""
+    parts = [data.detach()[..., some, :, :] for some in pieces(data.shape[-3], data[..., 0, :, :])]
+    total = torch.stack([(part @ part.mH).sum(-3, dtype=torch.complex128) for part in parts]).sum(0)
+    power = total.abs().amax((-2, -1))
+    if data.dtype == torch.complex128 or not has_values(data) or ((power > 1e-20) & (power < 1e35)).all():
+        return total
+    # Single precision cannot hold the squares of such data.
+    return torch.stack([_covariance(part.to(torch.complex128)) for part in parts]).sum(0)
 
 
 def _mixed(matrix: Tensor, kspace: Tensor, coil_maps: Tensor | None) -> VirtualCoils:
@@ -133,7 +154,9 @@ def _mixed(matrix: Tensor, kspace: Tensor, coil_maps: Tensor | None) -> VirtualC
             )
         flat = matrix @ coil_maps.flatten(batch + 1).to(matrix)
         coil_maps = flat.unflatten(-1, coil_maps.shape[batch + 1 :])
-    return VirtualCoils(matrix.unsqueeze(-3) @ kspace, coil_maps)
+    shape = (*kspace.shape[:-2], matrix.shape[-2], kspace.shape[-1])
+    mixed = new_empty(kspace, shape) if may_run_compiled(kspace) else None
+    return VirtualCoils(torch.matmul(matrix.unsqueeze(-3), kspace, out=mixed), coil_maps)
 
 
 def _checked(kspace: Tensor) -> Tensor:
@@ -141,7 +164,6 @@ def _checked(kspace: Tensor) -> Tensor:
         raise InputError(
             f"The k-space has shape {tuple(kspace.shape)}; give (*batch, frames, coils, samples)."
         )
-    if has_values(kspace) and not kspace.isfinite().all():
-        raise InputError("The k-space holds NaN or infinite values. Set missing samples to 0.")
     kspace = as_floating(kspace)
+    require_finite(kspace, "The k-space")
     return kspace.to(complex_type(kspace))

@@ -1,4 +1,4 @@
-"""FINUFFT as a pair of torch operations, each the other's gradient.
+"""Gridding as a pair of torch operations, each the other's gradient.
 
 Every FINUFFT plan runs on one thread, and the transforms are shared among torch's number of plain threads:
 an OpenMP team would hang after a fork. Plans are cheap, so none is kept.
@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.kernels import Array
 from mrftorch._runtime.threads import run_in_chunks
+from mrftorch.operators import spreading
 
 
 @torch.library.custom_op("mrftorch::to_points", mutates_args=())
@@ -31,12 +33,24 @@ def to_grid(values: Tensor, points: Tensor, shape: list[int]) -> Tensor:
 
 
 def _transform(kind: int, data: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
-    import finufft
-
     sets, batch = data.shape[:2]
     source, coordinates = data.numpy(force=True), points.numpy(force=True)
     result = np.empty((sets, batch, *(shape if kind == 1 else points.shape[1:2])), source.dtype)
-    single = data.dtype == torch.complex64
+    if coordinates.size == 0:
+        result[:] = 0
+    elif data.dtype == torch.complex64 and spreading.suits(batch, coordinates):
+        for job in zip(np.ascontiguousarray(source), np.ascontiguousarray(coordinates), result, strict=True):
+            (spreading.spread if kind == 1 else spreading.interpolate)(*job)
+    else:
+        _by_finufft(kind, source, coordinates, shape, result)
+    return torch.from_numpy(result).to(data.device)
+
+
+def _by_finufft(kind: int, source: Array, points: Array, shape: tuple[int, ...], result: Array) -> None:
+    import finufft
+
+    sets, batch = source.shape[:2]
+    single = source.dtype == np.complex64
     # A small fine grid pays unless the points far outnumber the voxels, but cannot reach full precision.
     # Left to choose, FINUFFT may take another size for each direction, which are then not exact adjoints.
     upsampling = 1.25 if single and points.shape[1] < 2 * math.prod(shape) else 2.0
@@ -47,11 +61,10 @@ def _transform(kind: int, data: Tensor, points: Tensor, shape: tuple[int, ...]) 
         for job in range(first, last):
             group, item = divmod(job, batch)
             if job == first or item == 0:
-                plan.setpts(*2 * math.pi * np.ascontiguousarray(coordinates[group].T, np.float64))
+                plan.setpts(*2 * math.pi * np.ascontiguousarray(points[group].T, np.float64))
             result[group, item] = plan.execute(np.ascontiguousarray(source[group, item], np.complex128))
 
     run_in_chunks(work, sets * batch, max(1, sets * batch // torch.get_num_threads()))
-    return torch.from_numpy(result).to(data.device)
 
 
 @to_points.register_fake

@@ -2,19 +2,25 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of
+from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of, real_type
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape
 from mrftorch.operators.density import density_weights
 from mrftorch.operators.gridding import to_grid, to_points
+from mrftorch.operators.partitions import Members, Partitions
 from mrftorch.operators.readouts import Readouts
-from mrftorch.operators.toeplitz import apply_kernel, build_kernel
+from mrftorch.operators.spreading import SIDE_BY_SIDE
+from mrftorch.operators.toeplitz import basis_products, empty_kernel, fill_kernel, self_adjoint
 
+# Bounds the memory in which the Toeplitz kernel is built.
+_VALUES_AT_ONCE = 2**27
 # Rounding and measured gradients overshoot ±0.5 a little; another unit overshoots it by far.
 _LARGEST_COORDINATE = 0.505
 
@@ -51,8 +57,11 @@ class NUFFT(LinearOperator):
         if [(areas.dtype, areas.device) for areas in self._areas] != [(points.dtype, points.device)]:
             visits = points.new_zeros(len(self._first_frames))
             visits.index_add_(0, self._interleaf, points.new_ones(self.frames))
-            self._areas[:] = [density_weights(points, visits.repeat_interleave(self.samples), self.shape)]
-        return self.frames * self._areas[0].reshape(-1, 1, self.samples)[self._interleaf]
+            visits, stack = visits.repeat_interleave(self.samples), self._stack(points)
+            parts = [(stack.within(points, members), visits[members]) for members in stack.members()]
+            areas = _once_each(parts, lambda *part: density_weights(*part, stack.shape))
+            self._areas[:] = [stack.in_order(areas)]
+        return (self.frames * self._areas[0]).reshape(-1, 1, self.samples)[self._interleaf]
 
     def _is_orthonormal(self, like: Tensor) -> bool:
         return False
@@ -68,51 +77,82 @@ class NUFFT(LinearOperator):
         self.register_buffer("_first_frames", distinct.to(self.trajectory.device), persistent=False)
         self.register_buffer("_interleaf", interleaf.to(self.trajectory.device), persistent=False)
         self._readouts = Readouts(self._interleaf[:, None], len(distinct))
+        self._partitions = Partitions.of(self._points(self.trajectory), self.shape)
         self._areas: list[Tensor] = []  # In a list, so that this operator's variants share them.
 
     def _sample(self, images: Tensor) -> Tensor:
-        images = images.to(complex_type(images)) / math.sqrt(math.prod(self.shape))
+        images, scale = images.to(complex_type(images)), math.prod(self.shape) ** -0.5
         if self.basis is None:
-            return to_points(images.transpose(0, 1), in_precision_of(self.trajectory, images)).transpose(0, 1)
-        values = to_points(images.flatten(0, 1)[None], self._points(images)[None])
+            trajectory = in_precision_of(self.trajectory, images)
+            return to_points(scale * images.transpose(0, 1), trajectory).transpose(0, 1)
+        values = self._stack(images).to_points(images.flatten(0, 1), self._points(images))
         values = values.reshape(*images.shape[:2], -1, self.samples)
-        return self._readouts.expand(in_precision_of(self.basis, images), values)
+        return self._readouts.expand(scale * in_precision_of(self.basis, images), values)
 
     def _sample_adjoint(self, kspace: Tensor) -> Tensor:
-        kspace = kspace.to(complex_type(kspace))
+        kspace, scale = kspace.to(complex_type(kspace)), math.prod(self.shape) ** -0.5
         if self.basis is None:
             trajectory = in_precision_of(self.trajectory, kspace)
-            images = to_grid(kspace.transpose(0, 1), trajectory, [*self.shape]).transpose(0, 1)
-        else:
-            points = self._points(kspace)
-            values = self._readouts.collect(in_precision_of(self.basis, kspace), kspace)
-            images = to_grid(values.reshape(1, -1, len(points)), points[None], [*self.shape])
-        return images.reshape(len(kspace), *self.image_shape) / math.sqrt(math.prod(self.shape))
+            return scale * to_grid(kspace.transpose(0, 1), trajectory, [*self.shape]).transpose(0, 1)
+        points = self._points(kspace)
+        values = self._readouts.collect(scale * in_precision_of(self.basis, kspace), kspace)
+        images = self._stack(kspace).to_grid(values.reshape(-1, len(points)), points)
+        return images.reshape(len(kspace), *self.image_shape)
 
     def _sample_normal(self, images: Tensor) -> Tensor:
         if self.basis is None:
             return super()._sample_normal(images)
-        return apply_kernel(self._kernel(self._toeplitz_kernel, images), images)
+        convolve = partial(self._stack(images).convolve, self._kernel(self._toeplitz_kernels, images))
+        return self_adjoint(convolve, images.to(complex_type(images)))
 
-    def _toeplitz_kernel(self, like: Tensor) -> Tensor:
+    def _toeplitz_kernels(self, like: Tensor) -> list[Tensor]:
+        """One for each partition. Those that are sampled alike share it."""
         assert self.basis is not None
-        basis = in_precision_of(self.basis, like)
-        interleaf = self._interleaf.to(like.device)
-        weights = None if self.weights is None else in_precision_of(self.weights[:, 0], like)
+        stack, points = self._stack(like), self._points(like)
+        products = basis_products(in_precision_of(self.basis, like))
+        # An irregular signal tells apart any two ways of spreading a point's weight over the frames.
+        probe = torch.arange(self.frames, dtype=points.dtype, device=points.device).square().cos()
+        marks = self._summed(probe[:, None])[0]
+        distinct: list[tuple[Tensor, Tensor, Members]] = []
 
-        def strengths(row: int, column: int) -> Tensor:
-            values = (basis[:, row].conj() * basis[:, column])[:, None]
-            values = values if weights is None else values * weights
-            merged = values.new_zeros(len(self._first_frames), values.shape[1]).index_add(
-                0, interleaf, values
-            )
-            return merged.expand(-1, self.samples).flatten()
+        def new_kernel(part: Tensor, _: Tensor, members: Members) -> Tensor:
+            distinct.append((empty_kernel(products, stack.shape), part, members))
+            return distinct[-1][0]
 
-        return build_kernel(strengths, self._points(like), self.shape, basis)
+        parts = [(stack.within(points, members), marks[members], members) for members in stack.members()]
+        kernels = _once_each(parts, new_kernel)
+        transforms = _VALUES_AT_ONCE // max(16 * kernels[0][..., 0, :].numel(), len(points))
+        at_once = 2 * min(max(2, transforms), SIDE_BY_SIDE)
+        for first in range(0, products.shape[1], at_once):
+            strengths = self._summed(products[:, first : first + at_once] / math.prod(self.shape))
+            for kernel, part, members in distinct:
+                fill_kernel(kernel[..., first : first + at_once, :], strengths[:, members], part)
+        return kernels
+
+    def _summed(self, signals: Tensor) -> Tensor:
+        """Weighted sums of real `signals`, `(frames, n)`, over the visits to each point: `(n, points)`."""
+        ones = signals.new_ones(self.frames, 1, 1)
+        weights = ones if self.weights is None else in_precision_of(self.weights, signals)
+        sums = self._readouts.collect(signals, weights.transpose(0, 1))[0]
+        return sums.expand(-1, -1, self.samples).flatten(1)
+
+    def _stack(self, like: Tensor) -> Partitions:
+        """The partitions, if the points lie on them to the precision of `like`; or else the whole."""
+        exact = self._partitions.deviation <= torch.finfo(real_type(like)).eps
+        return self._partitions if exact else Partitions(self.shape)
 
     def _points(self, like: Tensor) -> Tensor:
         """The points of the distinct interleaves, `(interleaves * samples, ndim)`."""
         return in_precision_of(self.trajectory[self._first_frames].flatten(0, 1), like)
+
+
+def _once_each(parts: Sequence[tuple[Any, ...]], work: Callable[..., Tensor]) -> list[Tensor]:
+    """`work(*part)` for each part, shared among those whose first two tensors are equal."""
+    if len(parts) == 1 or not has_values(parts[0][0]):
+        return [work(*part) for part in parts]
+    keys = [_fingerprint(part[0]) + _fingerprint(part[1]) for part in parts]
+    results = {key: work(*part) for key, part in dict(zip(keys, parts, strict=True)).items()}
+    return [results[key] for key in keys]
 
 
 def _fingerprint(points: Tensor) -> bytes:

@@ -33,15 +33,19 @@ class Readouts(nn.Module):
 
     def expand(self, basis: Tensor, coefficients: Tensor) -> Tensor:
         """Acquisitions `(batch, frames, lines * length)` from `(batch, rank, count, length)`."""
-        blocks = coefficients.transpose(1, 2).index_select(1, self.block_readout.to(basis.device))
-        slots = multiply(self._basis_blocks(basis), blocks).flatten(1, 2)
-        return slots.index_select(1, self.slot.to(basis.device)).reshape(len(slots), self.frames, -1)
+        matrices, readouts = self._basis_blocks(basis), self.block_readout.to(basis.device)
+        like = coefficients.new_empty(0, dtype=torch.promote_types(basis.dtype, coefficients.dtype))
+        lines = new_empty(like, (len(coefficients), self.frames * self.lines, coefficients.shape[3])).zero_()
+        targets = self._acquisitions(basis.device)
+        for some in pieces(len(targets), lines[:, : self.block_size]):
+            blocks = multiply(matrices[some], coefficients.transpose(1, 2).index_select(1, readouts[some]))
+            lines.index_add_(1, targets[some].flatten(), blocks.flatten(1, 2))
+        return lines.reshape(len(lines), self.frames, -1)
 
     def collect(self, basis: Tensor, kspace: Tensor) -> Tensor:
-        """The adjoint of `expand`, for complex `kspace`."""
-        lines = kspace.reshape(len(kspace), self.frames * self.lines, -1).contiguous()
-        # A spare slot reads acquisition 0, and its row of the basis is zero.
-        sources = self._blocks(torch.arange(lines.shape[1], device=lines.device).view(1, -1, 1))[0, ..., 0]
+        """The adjoint of `expand`, in the type of `kspace`."""
+        lines = kspace.reshape(len(kspace), self.frames * self.lines, -1)
+        sources = self._acquisitions(lines.device)
         matrices, readouts = self._basis_blocks(basis).mH, self.block_readout.to(lines.device)
         total = new_empty(lines, (len(lines), self.count, basis.shape[1], lines.shape[2])).zero_()
         for some in pieces(len(sources), lines[:, : self.block_size]):
@@ -56,6 +60,10 @@ class Readouts(nn.Module):
         grams = blocks.mH @ weighted
         total = grams.new_zeros(self.count, *grams.shape[1:])
         return total.index_add_(0, self.block_readout.to(grams.device), grams)
+
+    def _acquisitions(self, device: torch.device) -> Tensor:
+        """Of each slot, `(blocks, block_size)`. A spare one has acquisition 0, and zeros from the basis."""
+        return self._blocks(torch.arange(len(self.slot), device=device).view(1, -1, 1))[0, ..., 0]
 
     def _basis_blocks(self, basis: Tensor) -> Tensor:
         return self._blocks(basis.repeat_interleave(self.lines, 0)[None])[0]

@@ -1,133 +1,108 @@
 """The normal operator of non-Cartesian sampling in a subspace, as a convolution.
 
-The convolution is exact on a grid of twice the size. That grid's frequencies are those of the image's own
-grid, shifted by none or half a step along each axis. Taking one shift at a time needs no padding, and works
-on arrays 2^ndim times smaller.
+The convolution is exact on a grid of twice the size, where each frequency has a Hermitian rank × rank matrix.
+A kernel keeps the real numbers that fix it: the upper diagonals in turn, then any imaginary parts of those
+off the main one. Its axes are `(*planes, row blocks, columns, entries, rows of a block)`. In 3-D, the planes
+are the frequencies of the last axis.
 """
 
-import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.kernels import Array
-from mrftorch._runtime.kernels import kernel as compiled
 from mrftorch._runtime.large import new_empty, pieces
-from mrftorch._runtime.tensors import complex_type, may_run_compiled, real_type
-from mrftorch._runtime.threads import run_in_chunks
+from mrftorch._runtime.tensors import has_values, is_tracked, may_run_compiled
+from mrftorch.operators import toeplitz_cpu
 from mrftorch.operators.gridding import to_grid
-
-# Values of the doubled grid that one call to FINUFFT may fill.
-_VALUES_AT_ONCE = 2**24
-_TILE = 512
+from mrftorch.operators.vector_fft import LINES, quick_size
 
 
-def build_kernel(
-    strengths: Callable[[int, int], Tensor], points: Tensor, shape: tuple[int, ...], basis: Tensor
-) -> Tensor:
-    """A rank × rank matrix for each frequency: `(shifts, column, row, *shape)`, real if `basis` is.
-
-    `strengths(row, column)` is that entry of Bᴴ W B at each of the `points`, `(samples, ndim)`.
-    """
-    rank, dims = basis.shape[1], len(shape)
-    kernel = new_empty(basis, (2**dims, rank, rank, *shape))
-    upper = [(row, column) for row in range(rank) for column in range(row, rank)]
-    # A real entry has a real spectrum, so two of them share a transform as its real and imaginary parts.
-    sharing = 1 if basis.is_complex() else 2
-    jobs = [upper[first : first + sharing] for first in range(0, len(upper), sharing)]
-    at_once = max(2, _VALUES_AT_ONCE // max(2**dims * math.prod(shape), len(points)))
-    for first in range(0, len(jobs), at_once):
-        chunk = jobs[first : first + at_once]
-        values = [
-            strengths(*job[0])
-            if basis.is_complex()
-            else torch.complex(strengths(*job[0]), strengths(*job[-1]))
-            for job in chunk
-        ]
-        for job, spectrum in zip(chunk, _spectra(torch.stack(values), points, shape), strict=True):
-            parts = [spectrum] if basis.is_complex() else [spectrum.real, spectrum.imag]
-            for (row, column), part in zip(job, parts, strict=False):
-                kernel[:, column, row] = part
-                kernel[:, row, column] = part.conj()
-    return kernel
+def basis_products(basis: Tensor) -> Tensor:
+    """Each frame's term in the entries of Bᴴ B: `(frames, entries)`."""
+    rank = basis.shape[1]
+    products = torch.cat([basis[:, : rank - offset].conj() * basis[:, offset:] for offset in range(rank)], 1)
+    return torch.cat([products.real, products[:, rank:].imag], 1) if basis.is_complex() else products
 
 
-def apply_kernel(kernel: Tensor, images: Tensor) -> Tensor:
-    """Convolve `images`, `(batch, rank, *shape)`, with a kernel from `build_kernel`."""
-    axes = tuple(range(2, images.ndim))
-    images = images.to(complex_type(images))
-    total, channels = new_empty(images, images.shape).zero_(), pieces(images.shape[1], images[:, 0])
-    for matrices, ramp in zip(kernel, _ramps(images), strict=True):
-        spectrum, back = new_empty(images, images.shape), ramp.conj().resolve_conj()
-        for some in channels:
-            spectrum[:, some] = torch.fft.fftn(images[:, some] * ramp, dim=axes)
-        spectrum = _mix(matrices, spectrum)
-        for some in channels:
-            total[:, some].addcmul_(torch.fft.ifftn(spectrum[:, some], dim=axes, norm="forward"), back)
-    return total
+def empty_kernel(products: Tensor, shape: tuple[int, ...]) -> Tensor:
+    rows, columns = quick_size(2 * shape[0], LINES), quick_size(2 * shape[1], 2)
+    return new_empty(
+        products, (*(2 * size for size in shape[2:]), rows // LINES, columns, products.shape[1], LINES)
+    )
 
 
-def _mix(matrices: Tensor, spectrum: Tensor) -> Tensor:
-    """Each frequency's matrix times its coefficients. It may overwrite `spectrum`."""
-    if not matrices.is_complex() and may_run_compiled(spectrum):
-        arrays = matrices.flatten(2).numpy(), torch.view_as_real(spectrum).flatten(2).numpy()
-        run_in_chunks(partial(_mix_range, *arrays), arrays[0].shape[2], _TILE)
-        return spectrum
-    # With real and imaginary parts in separate planes, real matrices take half the work, and vectorise.
-    planes = spectrum[None] if matrices.is_complex() else torch.stack([spectrum.real, spectrum.imag])
-    columns = planes.split(1, 2)
-    mixed = matrices[0] * columns[0]
-    for matrix, column in zip(matrices[1:], columns[1:], strict=True):
-        mixed.addcmul_(matrix, column)
-    return mixed[0] if matrices.is_complex() else torch.complex(*mixed)
-
-
-@compiled
-def _mix_range(matrices: Array, spectrum: Array, first: int, last: int) -> None:
-    """In place, with real and imaginary parts in turn along the last axis of `spectrum`."""
-    rank = len(matrices)
-    given, mixed = np.empty((rank, 2, _TILE), spectrum.dtype), np.empty((2, _TILE), spectrum.dtype)
-    for begin in range(first, last, _TILE):
-        count = min(_TILE, last - begin)
-        for item in range(len(spectrum)):
-            for column in range(rank):
-                pairs = spectrum[item, column, 2 * begin :]
-                for i in range(count):
-                    given[column, 0, i], given[column, 1, i] = pairs[2 * i], pairs[2 * i + 1]
-            for row in range(rank):
-                mixed[:] = 0
-                for column in range(rank):
-                    entries = matrices[column, row, begin:]
-                    for i in range(count):
-                        mixed[0, i] += entries[i] * given[column, 0, i]
-                        mixed[1, i] += entries[i] * given[column, 1, i]
-                pairs = spectrum[item, row, 2 * begin :]
-                for i in range(count):
-                    pairs[2 * i], pairs[2 * i + 1] = mixed[0, i], mixed[1, i]
-
-
-def _spectra(values: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Transforms of the point-spread functions of `values`, `(batch, shifts, *shape)`, with all scaling."""
-    dims = len(shape)
-    axes = tuple(range(1, dims + 1))
-    spread = to_grid(values[None], points[None], [2 * size for size in shape])[0]
+def fill_kernel(entries: Tensor, strengths: Tensor, points: Tensor) -> None:
+    """Fill a slice of a kernel from those entries of Bᴴ W B, `(entries, samples)`, at the `points`."""
+    *planes, blocks, columns, count, _ = entries.shape
+    grid, axes = [*planes, blocks * LINES, columns], tuple(range(1, points.shape[1] + 1))
+    # An entry has a real spectrum, so two of them share a transform as its real and imaginary parts.
+    half = -(-count // 2)
+    values = torch.complex(strengths[:half], strengths[-half:])
+    spread = to_grid(values[None], points.roll(len(planes), 1)[None], grid)[0]
     for axis in axes:
         # No two voxels are this far apart, and without its mirror image the offset would spoil the symmetry.
         spread.select(axis, 0).zero_()
-    spectra = torch.fft.fftn(torch.fft.ifftshift(spread, axes), dim=axes, norm="forward")
-    split = spectra.div_(math.prod(shape)).reshape(-1, *(n for size in shape for n in (size, 2)))
-    by_shift = split.permute(0, *(2 * axis for axis in axes), *(2 * axis - 1 for axis in axes))
-    return by_shift.reshape(len(values), 2**dims, *shape)
+    for some in pieces(half, spread[0]):
+        spectra = torch.fft.fftn(torch.fft.ifftshift(spread[some], axes), dim=axes, norm="forward")
+        spectra = spectra.unflatten(-2, (blocks, LINES)).mT.movedim(0, -2)
+        entries[..., :half, :][..., some, :], entries[..., -half:, :][..., some, :] = (
+            spectra.real,
+            spectra.imag,
+        )
 
 
-def _ramps(images: Tensor) -> list[Tensor]:
-    """The phase ramps that shift the spectrum by half a step, along every choice of axes."""
-    ramps = [torch.ones((), dtype=complex_type(images), device=images.device)]
-    for size in images.shape[2:]:
-        phase = torch.arange(size, dtype=real_type(images), device=images.device) * (-math.pi / size)
-        along = torch.polar(torch.ones_like(phase), phase)
-        ramps = [shifted for ramp in ramps for shifted in (ramp[..., None], ramp[..., None] * along)]
-    return ramps
+def convolve_planes(kernels: Sequence[Tensor] | Tensor, planes: Tensor) -> Tensor:
+    """Apply a 2-D kernel to each of the complex `planes`, `(planes, batch, rank, rows, columns)`.
+
+    It may overwrite them.
+    """
+    if planes.shape[-1] < LINES or not may_run_compiled(planes):
+        return torch.stack([_convolve(*each) for each in zip(kernels, planes, strict=True)])
+    rank, planes = planes.shape[2], planes.resolve_conj().contiguous()
+    row, column = torch.arange(rank)[:, None], torch.arange(rank)
+    offset, real = (row - column).abs(), rank * (rank + 1) // 2
+    entry = offset * (2 * rank + 1 - offset) // 2 + row.minimum(column)
+    entries = torch.stack([entry] if kernels[0].shape[2] == real else [entry, entry + real - rank])
+    for kernel, images in zip(kernels, planes, strict=True):
+        toeplitz_cpu.convolve(kernel, entries, images)
+    return planes
+
+
+def _convolve(kernel: Tensor, images: Tensor) -> Tensor:
+    (rank, rows, columns), matrices = images.shape[1:], kernel.permute(2, 0, 3, 1).flatten(1, 2)
+    spectrum, lengths = torch.fft.fft2(images, matrices.shape[1:]), list(range(rank - 1, 0, -1))
+    main, upper, imaginary = matrices.tensor_split([rank, rank + sum(lengths)])
+    mixed, upper = main * spectrum, torch.complex(upper, imaginary) if len(imaginary) else upper
+    for offset in range(1, rank):
+        diagonal, upper = upper[: rank - offset], upper[rank - offset :]
+        mixed[:, :-offset] += diagonal * spectrum[:, offset:]
+        mixed[:, offset:] += diagonal.conj() * spectrum[:, :-offset]
+    return torch.fft.ifft2(mixed, norm="forward")[..., :rows, :columns]
+
+
+def self_adjoint(operator: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    """`operator(images)`. It is its own derivative, so nothing inside it need be recorded."""
+    recorded = has_values(images) and is_tracked(images)
+    return _SelfAdjoint.apply(operator, images) if recorded else operator(images)
+
+
+class _SelfAdjoint(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(operator: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        return operator(images.detach()).clone()  # Autograd would forbid changing a view in place.
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.operator = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, self_adjoint(ctx.operator, gradient)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        return self_adjoint(ctx.operator, tangent)

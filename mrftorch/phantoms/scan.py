@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.large import new_empty
 from mrftorch.errors import InputError
 from mrftorch.phantoms.phantom import Phantom, checked_shape
 from mrftorch.phantoms.signals import SignalModel, true_signals
@@ -15,7 +16,7 @@ from mrftorch.phantoms.signals import SignalModel, true_signals
 if TYPE_CHECKING:
     from mrftorch.operators.base import LinearOperator
 
-_IMAGES_AT_ONCE = 16
+_IMAGES_AT_ONCE, _NOISE_AT_ONCE = 16, 2**20
 
 
 @torch.no_grad()
@@ -52,19 +53,35 @@ def simulate_scan(
             f"The schedule has {len(signals.basis)} frames and the sampling {operator.frames}; match them."
         )
 
-    def part(first: int) -> Tensor:
+    # One coil and a few images at a time, so that there is never a second k-space.
+    kspace, axis = None, -len(spatial) - 1
+    maps = [None] if operator.coil_maps is None else operator.coil_maps.split(1, axis)
+    for first in range(0, signals.basis.shape[1], _IMAGES_AT_ONCE):
         columns = slice(first, first + _IMAGES_AT_ONCE)
-        images = signals.images(signals.coordinates[:, columns]).unflatten(1, shape)
-        return operator.in_subspace(signals.basis[:, columns])(images.movedim(0, -len(spatial) - 1))
-
-    kspace = part(0)
-    for first in range(_IMAGES_AT_ONCE, signals.basis.shape[1], _IMAGES_AT_ONCE):
-        kspace += part(first)
+        images = signals.images(signals.coordinates[:, columns]).unflatten(1, shape).movedim(0, axis)
+        sampling = operator.in_subspace(signals.basis[:, columns])
+        for index, coil in enumerate(maps):
+            part = sampling.with_coil_maps(coil)(images)
+            if kspace is None and len(maps) == 1:
+                kspace = part.contiguous()
+                continue
+            if kspace is None:
+                kspace = new_empty(part, (*part.shape[:-3], *operator.kspace_shape)).zero_()
+            kspace.chunk(len(maps), -2)[index].add_(part)
+    assert kspace is not None
     if snr_db is not None:
-        power = torch.view_as_real(kspace).square().sum().item() / kspace.numel()
-        noise = torch.randn(kspace.shape, dtype=kspace.dtype, generator=torch.Generator().manual_seed(seed))
-        kspace.add_(noise.to(kspace.device), alpha=math.sqrt(power) * 10 ** (-snr_db / 20))
+        _add_noise(kspace.view(-1), 10 ** (-snr_db / 20), seed)
     return kspace
+
+
+def _add_noise(values: Tensor, level: float, seed: int) -> None:
+    # With no short part at the end, the parts draw the same numbers as the whole would.
+    parts = values.tensor_split(list(range(_NOISE_AT_ONCE, len(values) - 16, _NOISE_AT_ONCE)))
+    power = sum(float(torch.view_as_real(part).square().sum()) for part in parts) / len(values)
+    generator = torch.Generator().manual_seed(seed)
+    for part in parts:
+        noise = torch.randn(len(part), dtype=part.dtype, generator=generator)
+        part.add_(noise.to(part.device), alpha=math.sqrt(power) * level)
 
 
 def coil_maps(shape: Sequence[int], coils: int) -> Tensor:

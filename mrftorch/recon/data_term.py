@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mrftorch._runtime.kernels import Array, summing_kernel
-from mrftorch._runtime.large import add
+from mrftorch._runtime.large import add, pieces
 from mrftorch._runtime.tensors import as_floating, has_values, in_precision_of, require_finite
 from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
@@ -42,15 +42,15 @@ class DataTerm:
         require_finite(kspace, "The k-space")
         if precondition and operator.weights is None and (weights := operator.density_weights()) is not None:
             operator = operator.weighted(weights)
-        if operator.weights is not None:
-            kspace = kspace * in_precision_of(operator.weights, kspace).sqrt()
 
         self.operator, self.real = _in_subspace(operator, dictionary.basis), real
-        backprojection = self.operator.adjoint(kspace)
+        # Weighting the operator once more spares a weighted copy of the k-space.
+        twice = self.operator if operator.weights is None else self.operator.weighted(operator.weights)
+        backprojection = twice.adjoint(kspace)
         self.backprojection = backprojection.real.contiguous() if real else backprojection
         self.dims = len(operator.shape)
         self.frame_axis = backprojection.ndim - self.dims - 1
-        self.energy = inner(kspace, kspace)
+        self.energy = _energy(kspace, operator.weights)
         self._is_plain: bool | None = None
 
     @property
@@ -87,6 +87,15 @@ class DataTerm:
         for _ in range(_POWER_ITERATIONS):
             image = self.normal(image / torch.linalg.vector_norm(image).clamp(min=1e-30))
         return inner(image, image).sqrt()
+
+
+def _energy(kspace: Tensor, weights: Tensor | None) -> Tensor:
+    """‖W^½ y‖², a few frames at a time."""
+    if weights is None:
+        return inner(kspace, kspace)
+    kspace, weights = kspace.detach(), in_precision_of(weights, kspace)
+    parts = ((kspace[..., some, :, :], weights[some]) for some in pieces(len(weights), kspace[..., 0, :, :]))
+    return torch.stack([inner(part, part * weight) for part, weight in parts]).sum()
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

@@ -1,11 +1,15 @@
 """Spatial priors, applied between the gradient step and the projection."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
 
+from mrftorch._runtime.large import new_empty, pieces
+from mrftorch._runtime.tensors import may_run_compiled
 from mrftorch.errors import InputError
+from mrftorch.recon import total_variation_cpu
 
 _DUAL_ITERATIONS = 5
 # The penalty's weight at strength 1, in units of the noise level; see experiments/solver_tuning.py.
@@ -42,13 +46,19 @@ class JointTotalVariation(nn.Module):
         items = images.reshape(-1, *images.shape[-spatial_dims - 1 :])
         if self.strength == 0 or max(items.shape[2:]) == 1:
             return images
-        planes = torch.cat([items.real, items.imag], 1) if items.is_complex() else items
-        peak = planes.detach().abs().flatten(1).amax(1)
-        weight = self.strength * _WEIGHT * _noise_level(items if update is None else update.view_as(items))
+        weight = (
+            self.strength * _WEIGHT * _noise_level(items if update is None else update.reshape(items.shape))
+        )
+        parts = (
+            torch.view_as_real(items.resolve_conj()).movedim(-1, 1) if items.is_complex() else items[:, None]
+        )
+        planes = new_empty(parts, parts.shape).copy_(parts).flatten(1, 2)
+        values = planes.detach().flatten(1)
+        peak = values.amax(1).maximum(-values.amin(1))
         weight = weight.maximum(torch.finfo(peak.dtype).eps * torch.where(peak > 0, peak, 1))
         weight = weight.reshape(-1, *[1] * (spatial_dims + 1))
-        planes = planes / weight
-        planes = _denoise(planes, _local_weight(planes)) * weight
+        planes /= weight
+        planes = _denoise(planes, _local_weight(planes)).mul_(weight)
         return (torch.complex(*planes.chunk(2, 1)) if items.is_complex() else planes).reshape(images.shape)
 
     def extra_repr(self) -> str:
@@ -64,10 +74,12 @@ def _noise_level(items: Tensor) -> Tensor:
     sizes = items.shape[2:]
     axis = 2 + sizes.index(max(sizes))
     inner = max(sizes) - 1
-    first, second = (items.narrow(axis, start, inner) for start in (0, 1))
-    jumps = torch.where(first != 0, (second - first).abs(), torch.nan).flatten(2)
-    levels = jumps.nanmedian(2).values.nan_to_num(nan=math.inf).amin(1)
-    return levels.nan_to_num(posinf=0) / math.sqrt(2)
+    levels = []
+    for some in pieces(items.shape[1], items[:, 0]):
+        first, second = (items[:, some].narrow(axis, start, inner) for start in (0, 1))
+        jumps = torch.where(first != 0, (second - first).abs(), torch.nan).flatten(2)
+        levels.append(jumps.nanmedian(2).values)
+    return torch.cat(levels, 1).nan_to_num(nan=math.inf).amin(1).nan_to_num(posinf=0) / math.sqrt(2)
 
 
 def _local_weight(planes: Tensor) -> Tensor:
@@ -88,23 +100,32 @@ def _denoise(planes: Tensor, weight: Tensor) -> Tensor:
     axes = [axis for axis in range(2, planes.ndim) if planes.shape[axis] > 1]
     step = 0.9 / (2 * len(axes))
     limits = [_between(weight, axis).square() for axis in axes]
-    flows = [planes.new_zeros(()) for _ in axes]
-    result = planes
+
+    def factors_of(on_faces: list[Tensor]) -> list[Tensor]:
+        """From the flows' energy, the factors that bring them within the limits."""
+        on_voxels = [_between(_padded(face, axis), axis) for axis, face in zip(axes, on_faces, strict=True)]
+        energies = (
+            sum((_between(other, axis) for other in on_voxels[:i] + on_voxels[i + 1 :]), on_faces[i])
+            for i, axis in enumerate(axes)
+        )
+        return [(energy / limit).clamp(min=1).rsqrt() for energy, limit in zip(energies, limits, strict=True)]
+
+    if may_run_compiled(planes, weight):
+        return total_variation_cpu.denoise(planes, axes, step, _DUAL_ITERATIONS, factors_of)
+    flows, result = [planes.new_zeros(()) for _ in axes], planes
     for _ in range(_DUAL_ITERATIONS):
         flows = [flow.add(result.diff(dim=axis), alpha=step) for axis, flow in zip(axes, flows, strict=True)]
-        on_faces = [_energy(flow) for flow in flows]
-        on_voxels = [_between(_padded(face, axis), axis) for axis, face in zip(axes, on_faces, strict=True)]
-        result = planes.clone()
-        for i, axis in enumerate(axes):
-            energy = sum((_between(other, axis) for other in on_voxels[:i] + on_voxels[i + 1 :]), on_faces[i])
-            flows[i] = flows[i] * (energy / limits[i]).clamp(min=1).rsqrt()
-            result.narrow(axis, 0, flows[i].shape[axis]).add_(flows[i])
-            result.narrow(axis, 1, flows[i].shape[axis]).sub_(flows[i])
+        factors = factors_of([_energy(flow) for flow in flows])
+        flows, result = [flow * factor for flow, factor in zip(flows, factors, strict=True)], planes.clone()
+        for axis, flow in zip(axes, flows, strict=True):
+            result.narrow(axis, 0, flow.shape[axis]).add_(flow)
+            result.narrow(axis, 1, flow.shape[axis]).sub_(flow)
     return result
 
 
 def _energy(planes: Tensor) -> Tensor:
-    return (planes * planes).sum(1, keepdim=True)
+    parts = (planes[:, some] for some in pieces(planes.shape[1], planes[:, 0]))
+    return reduce(torch.add, ((part * part).sum(1, keepdim=True) for part in parts))
 
 
 def _between(values: Tensor, axis: int) -> Tensor:

@@ -84,3 +84,11 @@ def test_a_dead_channel_is_not_amplified():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call(torch.randn(4, 3, 24))
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_compression_keeps_the_strongest_components_at_any_scale(scale):
+    kspace = torch.randn(5, 4, 30, dtype=torch.complex64)
+    strengths = torch.linalg.svdvals(kspace.transpose(0, 1).flatten(1))
+    kept = coils.compress(scale * kspace, 2).kspace / scale
+    torch.testing.assert_close(kept.transpose(0, 1).flatten(1).norm(dim=1), strengths[:2])

@@ -3,7 +3,7 @@ import torch
 
 import mrftorch as mrf
 from mrftorch.errors import InputError
-from mrftorch.phantoms import ErrorMeasure, brain, coil_maps, from_maps, signals, simulate_scan
+from mrftorch.phantoms import ErrorMeasure, brain, coil_maps, from_maps, scan, signals, simulate_scan
 
 FRAMES, SHAPE = 48, (12, 9)
 TIMES = torch.linspace(0.01, 2, FRAMES, dtype=torch.float64)
@@ -56,6 +56,15 @@ def test_noise_has_the_stated_snr_and_follows_its_seed():
     assert (noisy - clean).norm() / clean.norm() == pytest.approx(0.1, rel=0.03)
     assert torch.equal(noisy, again)
     assert not torch.equal(noisy, other)
+
+
+@pytest.mark.parametrize("spare", [0, 5, 100])
+def test_noise_does_not_depend_on_how_much_is_drawn_at_once(spare, monkeypatch):
+    whole, parts = torch.ones(2, 640 + spare, dtype=torch.complex64)
+    scan._add_noise(whole, 0.1, seed=3)
+    monkeypatch.setattr(scan, "_NOISE_AT_ONCE", 64)
+    scan._add_noise(parts, 0.1, seed=3)
+    assert torch.equal(parts, whole)
 
 
 def test_mismatches_are_named():

@@ -82,3 +82,10 @@ def test_runs_on_meta():
 def test_a_bad_strength_is_named(strength):
     with pytest.raises(InputError, match="strength"):
         JointTotalVariation(strength)
+
+
+@pytest.mark.parametrize("shape", [(70, 61), (5, 1, 9), (17, 16, 19)])
+def test_the_compiled_passes_equal_the_differentiable_ones(shape):
+    images = blocks(*shape) + 0.05 * torch.randn(2, 3, *shape, dtype=torch.complex64)
+    tracked = JointTotalVariation()(images.clone().requires_grad_(), len(shape))
+    torch.testing.assert_close(JointTotalVariation()(images, len(shape)), tracked)
