@@ -130,7 +130,8 @@ class StoredArray:
         values = self.file._run(self.file._load, self.file.path, self.name)
         if values.dtype.kind not in "biufc" or values.shape != self.shape:
             raise InputError(f"{self.label} is damaged, or is not an array of numbers.")
-        require_finite(np.where(np.isnan(values), 0, values) if holes else values, self.label)
+        missing = np.isnan(values) if holes else np.False_
+        require_finite(np.where(missing, 0, values) if missing.any() else values, self.label)
         return values
 
     def load_real(self, *, holes: bool = False) -> np.ndarray:
@@ -157,15 +158,20 @@ def split_source(source: str | Path) -> tuple[str | None, str | None]:
     return (text, None) if looks_like_file or isinstance(source, Path) else (None, text)
 
 
+def open_source(source: str | Path, setting: str, main: ArrayFile | None) -> tuple[ArrayFile, str | None]:
+    """The file of a `source` "FILE", "FILE:NAME" or "NAME" in `main`, and the name if there is one."""
+    path, name = split_source(source)
+    if path is None and main is not None:
+        return main, name
+    return ArrayFile(path or source, setting), name if path else None
+
+
 def find_array(
     source: str | Path, setting: str, what: str, main: ArrayFile | None = None, **clues: Any
 ) -> StoredArray:
-    """The array that `setting` names as "FILE", "FILE:NAME" or a "NAME" in `main`; see `ArrayFile.choose`."""
-    path, name = split_source(source)
-    if path is None and main is not None:
-        return main.choose(name, what, f"{setting}=NAME or {setting}=FILE:NAME", **clues)
-    file = ArrayFile(path or source, setting)
-    return file.choose(name if path else None, what, f"{setting}=FILE:NAME", **clues)
+    """The array that `setting` names as `source`. The `clues` are those of `ArrayFile.choose`."""
+    file, name = open_source(source, setting, main)
+    return file.choose(name, what, f"{setting}={'NAME or ' * (file is main)}FILE:NAME", **clues)
 
 
 def require_finite(values: np.ndarray, label: str) -> None:
@@ -183,6 +189,17 @@ def require_finite(values: np.ndarray, label: str) -> None:
         f"{label} holds NaN or infinite values ({bad.sum():,} of {bad.size:,}, the first at index {first}). "
         "Mend them where the file was made."
     )
+
+
+def as_numbers(setting: object, key: str) -> np.ndarray:
+    """A number or a list of them, which the user gave as `key`, as a vector."""
+    try:
+        values = np.array(setting, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{key} must be a finite number, a list of them, a column or a file, not {setting}.")
+    return values
 
 
 def to_tensor(values: np.ndarray) -> Tensor:

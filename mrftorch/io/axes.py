@@ -1,5 +1,6 @@
 """Which axis of stored k-space or of a trajectory is which: by a setting, or by unambiguous lengths."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ KSPACE_AXES = ("slices", "frames", "coils", *READOUT, *GRID)
 TRAJECTORY_AXES = ("frames", "interleaves", *READOUT, "components")
 
 _BART_SLICES = 13
+
+logger = logging.getLogger(__name__)
 
 
 def named_axes(names: Sequence[str], shape: Shape, allowed: Sequence[str], setting: str, label: str) -> Axes:
@@ -69,7 +72,15 @@ def kspace_axes(shape: Shape, trajectory: Shape, frames: int | None, label: str)
             f"Cannot match the axes of {label} {shape} to a trajectory of {trajectory} points. Name them in "
             "order, as in data.axes=[samples,readouts,coils,frames,slices]."
         )
-    return dict(zip(names, sizes, strict=True))
+    axes = dict(zip(names, sizes, strict=True))
+    if "readouts" in axes and "coils" not in axes and frames not in (1, *trajectory):
+        logger.warning(
+            "%s is read as %s of one coil; name its axes in data.axes. A match of lengths is chance if there "
+            "are as many coils as arms, or as a compressed dictionary without its basis has coefficients.",
+            label,
+            describe(axes),
+        )
+    return axes
 
 
 def point_axes(points: Shape, kspace: Axes, label: str) -> Axes:
@@ -88,21 +99,6 @@ def point_axes(points: Shape, kspace: Axes, label: str) -> Axes:
     return {names[0]: size for names, size in zip(matches, sizes, strict=True)}
 
 
-def split_components(values: np.ndarray, label: str) -> np.ndarray:
-    """A trajectory with its components moved to the last axis; complex values are kx + i ky."""
-    if values.imag.any():
-        return np.stack([values.real, values.imag], axis=-1)
-    sizes = long_axes(values.shape)
-    if values.shape[-1] in (2, 3):
-        return values.real
-    if sizes and sizes[0] in (2, 3):
-        return np.moveaxis(values.real, values.shape.index(sizes[0]), -1)
-    raise InputError(
-        f"The trajectory in {label} has shape {values.shape}, but needs 2 or 3 components on its first or "
-        "last axis, or complex values. Check data.trajectory, or set data.trajectory_axes."
-    )
-
-
 def frame_mismatch(frames: int, found: str) -> InputError:
     if frames == 1:
         return InputError(
@@ -111,8 +107,8 @@ def frame_mismatch(frames: int, found: str) -> InputError:
         )
     return InputError(
         f"The schedule or dictionary has {frames} frames, but {found}. Give the ones that belong to this "
-        "scan; sequence.frames uses only the start of a schedule, and sequence.frames=1 makes a "
-        "single image."
+        "scan, and a compressed dictionary with its basis; sequence.frames uses only the start of a "
+        "schedule, and sequence.frames=1 makes a single image."
     )
 
 

@@ -16,8 +16,10 @@ _DEEPEST = 16
 
 
 def open_file(path: Path) -> h5py.File:
-    # Locks fail on many cluster file systems.
-    return h5py.File(path, "r", locking=False)
+    try:
+        return h5py.File(path, "r", locking=False)  # locks fail on many cluster file systems
+    except OSError:
+        return h5py.File(path, "r")  # as it must be, if this process has the file open with locks
 
 
 def members(group: h5py.Group) -> Iterator[tuple[str, h5py.Group | h5py.Dataset]]:
@@ -27,16 +29,16 @@ def members(group: h5py.Group) -> Iterator[tuple[str, h5py.Group | h5py.Dataset]
             yield name, group[name]
 
 
-def holds_acquisitions(group: h5py.Group) -> bool:
-    """Whether `group` is an ISMRMRD dataset with raw data."""
-    return {"xml", "data"} <= dict(members(group)).keys()
+def holds_acquisitions(node: h5py.HLObject) -> bool:
+    """Whether `node` is an ISMRMRD dataset with raw data."""
+    return isinstance(node, h5py.Group) and {"xml", "data"} <= dict(members(node)).keys()
 
 
 def arrays(path: Path) -> Entries:
     with path.open("rb") as stream:
         step = -1 if stream.read(6) == b"MATLAB" else 1
     with open_file(path) as file:
-        if any(isinstance(node, h5py.Group) and holds_acquisitions(node) for _, node in members(file)):
+        if any(holds_acquisitions(node) for _, node in members(file)):
             raise InputError(f"{path} is an ISMRMRD file of raw data. Read it with data=ismrmrd.")
         for name, dataset in _walk("", file, 0):
             yield name, dataset.shape[::step], dataset.dtype.itemsize, partial(_values, dataset, step < 0)

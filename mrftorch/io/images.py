@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mrftorch.errors import InputError
-from mrftorch.io.arrays import ArrayFile, Shape, long_axes, to_tensor
+from mrftorch.io.arrays import ArrayFile, Shape, long_axes, require_finite, to_tensor
 from mrftorch.io.axes import frame_mismatch
 from mrftorch.io.scan_parts import UNEVEN_SLICES, affine_of_slices, chosen_slices
 from mrftorch.scan import Series
@@ -25,7 +25,20 @@ def read_series(
 ) -> Series:
     """Read an image series from a .mat, .npz, .npy, .h5, .cfl or NIfTI file.
 
-    The frame axis is `frame_axis`, or the fourth axis of a NIfTI image, or the one of length `frames`.
+    Voxels that hold NaN are left out: they become 0, with a warning.
+
+    Args:
+        path: The file.
+        frames: How many frames it must have.
+        variable: The name of the array.
+        frame_axis: By default the fourth axis of a NIfTI image, or the one of length `frames`.
+        slices: Which slices to keep, along the third spatial axis.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/images.npy", np.ones((8, 8, 50)))
+    ...     read_series(f"{folder}/images.npy", frames=50).images.shape
+    torch.Size([50, 8, 8])
     """
     file = ArrayFile(path, "data.path")
 
@@ -51,7 +64,12 @@ def read_series(
             f"{label} has shape {shape}, but a series has frames and one to three spatial axes. "
             "If one axis holds coils or echoes, combine them first."
         )
-    images = np.moveaxis(array.load(), axis, 0).reshape(shape[axis], *spatial)
+    images = np.moveaxis(array.load(holes=True), axis, 0).reshape(shape[axis], *spatial)
+    if (holes := np.isnan(images).any(axis=0)).all():
+        require_finite(images, f"{label}, with frames first,")
+    if holes.any():
+        logger.warning("Left out the %d of %d voxels of %s that hold NaN.", holes.sum(), holes.size, label)
+        images = np.where(holes, 0, images)
     if not images.any():
         raise InputError(f"{label} is zero everywhere. Check the export, or set data.variable.")
     affine, oriented = file.geometry() if axis >= len(spatial) else (None, False)

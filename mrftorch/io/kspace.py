@@ -1,5 +1,6 @@
 """K-space saved as plain arrays: .npz, .mat, .h5 and BART's .cfl."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,17 +9,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io import axes as layout
 from mrftorch.io import scan_parts as parts
-from mrftorch.io.arrays import ArrayFile, Shape, StoredArray, find_array, long_axes, to_tensor
+from mrftorch.io import trajectories
+from mrftorch.io.arrays import ArrayFile, Shape, StoredArray, as_numbers, find_array, long_axes, to_tensor
 from mrftorch.io.axes import GRID, READOUT, Axes, arrange
-from mrftorch.io.sampling import sampled_points, stack_frames, whole_rows
+from mrftorch.io.sampling import require_centred, sampled_points, stack_frames, whole_rows
 from mrftorch.scan import Scan
 
 _KSPACE_NAMES = ("kspace", "k_space", "ksp", "kdata", "raw", "rawdata", "raw_data", "data")
 _SHAPE_NAMES = ("shape", "matrix", "matrix_size")
+_ORDER_NAMES = ("arm_order", "arm_index", "interleaf_order", "interleaf_index")
+
+logger = logging.getLogger(__name__)
 
 
 def read_kspace(
@@ -35,35 +39,49 @@ def read_kspace(
     coil_maps: str | Path | None = None,
     noise: str | Path | None = None,
     slices: Sequence[int] | None = None,
+    arm_order: Sequence[int] | str | Path | None = None,
 ) -> Scan:
-    """Read k-space with a trajectory, or zero-filled Cartesian k-space without one.
+    """Read k-space with a trajectory, or zero-filled, centred Cartesian k-space without one.
 
     A file with `kspace` (frames, coils, samples), `trajectory` (frames, samples, ndim) and `shape` needs no
     setting. In other layouts the axes are found by their lengths where that is unambiguous.
 
     Args:
+        path: A .npz, .npy, .mat, .h5 or .cfl file.
         frames: How many frames the scan must have.
         variable: The name of the k-space array.
         axes: Its axes in order, from slices, frames, coils, partitions, readouts, samples; or x, y, z.
-        trajectory: "NAME" in the same file, "FILE" or "FILE:NAME", as are `coil_maps` and `noise`.
+            With a 2-D trajectory and a 3-D `shape`, partitions are evenly spaced in kz.
+        trajectory: "NAME" in the same file, "FILE" or "FILE:NAME", as are `coil_maps` and `noise`. It may be
+            complex, a flat list, or `kx` and `ky` apart. A column of density weights is left out.
         trajectory_axes: Its axes in order, from frames, partitions, readouts, samples, components, and
             interleaves, which the readouts take in turn.
         trajectory_unit: cycles_per_voxel (the default), radians_per_voxel, cycles_per_fov (the default for
             .cfl) or cycles_per_m.
         shape: The image matrix.
         fov_mm: The field of view; for a 2-D scan a third number is the distance between slices.
-        slices: Which slices to read.
+        coil_maps: Sensitivities, with the coil axis before or after the image's.
+        noise: Samples of noise from each coil.
+        slices: Which slices to read. They come in rising order.
+        arm_order: The interleaf that each readout takes: a list, which repeats, or an array's name or file.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     spoke = np.linspace(-0.5, 0.5, 16)
+    ...     np.savez(f"{folder}/scan.npz", kspace=np.ones((16, 4, 50), complex), kx=spoke, ky=-spoke)
+    ...     scan = read_kspace(f"{folder}/scan.npz", frames=50, shape=[8, 8])
+    >>> scan.kspace.shape, scan.trajectory.shape
+    (torch.Size([50, 4, 16]), torch.Size([50, 16, 2]))
     """
     file = ArrayFile(path, "data.path")
-    trajectory = trajectory or _usual(file, "data.trajectory", parts.TRAJECTORY_NAMES)
+    trajectory = trajectory or _usual(file, "data.trajectory", trajectories.TRAJECTORY_NAMES)
+    if not set(axes or ()) & set(GRID):
+        trajectory = trajectory or _usual(file, "data.trajectory", trajectories.COMPONENT_NAMES[0])
+    points = None if trajectory is None else trajectories.read_points(trajectory, file, trajectory_axes)
     coil_maps = coil_maps or _usual(file, "data.coil_maps", parts.COIL_MAP_NAMES)
     noise = noise or _usual(file, "data.noise", parts.NOISE_NAMES)
-    points = None
-    if trajectory is not None:
-        points = find_array(
-            trajectory, "data.trajectory", "the trajectory", file, usual=parts.TRAJECTORY_NAMES
-        )
     taken = [name for part in (trajectory, coil_maps, noise) for name in file.named(str(part))]
+    taken += file.called(*_ORDER_NAMES, *sum(trajectories.COMPONENT_NAMES, ()))
     array = file.choose(
         variable, "the k-space", "data.variable=NAME", usual=_KSPACE_NAMES, fits=_is_large, taken=taken
     )
@@ -80,7 +98,9 @@ def read_kspace(
         raise InputError("data.axes: x, y and z are for Cartesian k-space, without a trajectory or samples.")
 
     if points is not None:
-        named, positions = _read_positions(points, trajectory_axes, named, array, frames)
+        order = _arm_order(file, arm_order)
+        shape = _stated_matrix(file) if shape is None else shape
+        named, positions, stack = _positions(points, array, named, frames, shape, order)
     assert named is not None
     if frames not in (None, named.get("frames", 1)):
         raise layout.frame_mismatch(
@@ -101,10 +121,10 @@ def read_kspace(
         kspace, indices = stack_frames(sampled_points(values.reshape(*values.shape[:3], *grid), label), label)
         scan = cartesian_scan(kspace, indices, grid, shape, label)
     else:
-        unit = trajectory_unit or ("cycles_per_fov" if points.file.format == "cfl" else None)
-        matrix = _matrix(file, shape, positions, unit)
+        unit = trajectory_unit or ("cycles_per_fov" if points.from_bart else None)
+        matrix = _matrix(shape, positions, unit, label)
         fov = None if fov_mm is None else parts.field_of_view(fov_mm, len(matrix))
-        converted = parts.in_cycles_per_voxel(positions, unit, matrix, fov, points.label)
+        converted = trajectories.in_cycles_per_voxel(positions, unit, matrix, fov, points.label, stack)
         scan = Scan(parts.kspace_tensor(values.reshape(*values.shape[:3], -1), label), matrix, converted)
 
     coils, count, affine = named.get("coils", 1), named.get("slices", 1), None
@@ -125,12 +145,11 @@ def cartesian_scan(
     """A scan on grid `indices`: by rows where the fast EPI operator fits, else by its trajectory."""
     if asked is not None and tuple(asked) != shape:
         raise InputError(f"data.shape is {list(asked)}, but {label} is a grid of {shape}. Leave it out.")
-    rows = whole_rows(indices, shape)
+    require_centred(kspace, indices, shape, label)
+    samples, rows = parts.kspace_tensor(kspace, label), whole_rows(indices, shape)
     if rows is not None:
-        return Scan(parts.kspace_tensor(kspace, label), shape, rows=torch.from_numpy(rows))
-    return Scan(
-        parts.kspace_tensor(kspace, label), shape, to_tensor((indices - np.array(shape) // 2) / shape)
-    )
+        return Scan(samples, shape, rows=torch.from_numpy(rows))
+    return Scan(samples, shape, to_tensor((indices - np.array(shape) // 2) / shape))
 
 
 def _is_large(shape: Shape) -> bool:
@@ -146,64 +165,55 @@ def _usual(file: ArrayFile, setting: str, usual: Sequence[str]) -> str | None:
     return found[0] if found else None
 
 
-def _read_positions(
-    array: StoredArray,
-    names: Sequence[str] | None,
-    kspace: Axes | None,
+def _arm_order(file: ArrayFile, source: Sequence[int] | str | Path | None) -> np.ndarray | None:
+    source = _usual(file, "data.arm_order", _ORDER_NAMES) if source is None else source
+    if isinstance(source, str | Path):
+        return find_array(source, "data.arm_order", "the order", file, usual=_ORDER_NAMES).load_real().ravel()
+    return None if source is None else as_numbers(source, "data.arm_order")
+
+
+def _positions(
+    stored: trajectories.Points,
     data: StoredArray,
+    named: Axes | None,
     frames: int | None,
-) -> tuple[Axes, np.ndarray]:
-    """The axes of k-space, and the position (frames, samples, ndim) of each of its samples."""
-    values, label = array.load(), array.label
-    if names is not None:
-        axes = layout.named_axes(names, values.shape, layout.TRAJECTORY_AXES, "data.trajectory_axes", label)
-        if "components" not in axes and np.iscomplexobj(values):
-            values, axes = np.stack([values.real, values.imag], axis=-1), axes | {"components": 2}
-        points = tuple(size for axis, size in axes.items() if axis not in ("components", "interleaves"))
-        kspace = kspace or layout.kspace_axes(data.shape, points, frames, data.label)
-    else:
-        bart = array.file.format == "cfl" and values.shape[0] == 3
-        values = np.moveaxis(values.real, 0, -1) if bart else layout.split_components(values, label)
-        kspace = kspace or layout.kspace_axes(data.shape, values.shape[:-1], frames, data.label)
-        axes = layout.point_axes(values.shape[:-1], kspace, label) | {"components": values.shape[-1]}
-    wanted = [kspace.get(axis, 1) for axis in ("frames", *READOUT)]
-    positions = arrange(values.real, axes, ("interleaves", "frames", *READOUT, "components"))
-    interleaves, *found, components = positions.shape
-    if interleaves > 1 and found[:3] == [1, 1, 1]:
-        turn = np.arange(math.prod(wanted[:3])) % interleaves
-        positions, found = (
-            positions[turn].reshape(1, *wanted[:3], found[3], components),
-            wanted[:3] + found[3:],
+    shape: Sequence[float] | None,
+    order: np.ndarray | None,
+) -> tuple[Axes, np.ndarray, bool]:
+    """The axes of k-space, each sample's position (frames, samples, ndim), and whether it is a stack."""
+    depth = shape[2] if shape is not None and len(shape) > 2 else 1
+    dimensions = trajectories.count_dimensions(stored.values, depth > 1)
+    stored = replace(stored, values=stored.values[..., :dimensions])
+    points, kspace = trajectories.match_axes(stored, data, named, frames)
+    if stored.axes is None and order is None and "interleaves" in (points.axes or ()):
+        logger.warning(
+            "%s does not list an arm for each readout, so its arms are taken in turn. Confirm that with "
+            "data.trajectory_axes=[%s,components], or set data.arm_order.",
+            points.label,
+            ",".join(points.axes or ()),
         )
-    if (
-        len(positions) > 1
-        or found[1:] != wanted[1:]
-        or found[0] not in (1, wanted[0])
-        or components not in (2, 3)
-    ):
+    stack = named is not None and named.get("partitions", 1) > 1 and dimensions == 2
+    if stack and depth != kspace["partitions"]:
         raise InputError(
-            f"The trajectory in {label} has {layout.describe(axes)}, but {data.label} has "
-            f"{layout.describe(kspace)}. Check data.trajectory, data.axes and data.trajectory_axes."
+            f"{data.label} has {kspace['partitions']} partitions, but its trajectory has no kz. If they are "
+            f"evenly spaced in kz, set data.shape=[X,Y,{kspace['partitions']}]; if not, call that axis "
+            "slices or readouts in data.axes."
         )
-    if components == 3 and not positions[..., 2].any():
-        positions, components = positions[..., :2], 2
-    require_memory(24 * math.prod(wanted) * components, f"The trajectory in {label}", "Save fewer frames.")
-    positions = positions.reshape(found[0], -1, components)
-    return kspace, np.broadcast_to(positions, (wanted[0], *positions.shape[1:]))
+    return kspace, trajectories.positions_of_samples(points, kspace, order, stack), stack
 
 
-def _matrix(file: ArrayFile, shape: Sequence[int] | None, positions: np.ndarray, unit: str | None) -> Shape:
+def _stated_matrix(file: ArrayFile) -> list[int] | None:
+    found = [name for name in file.called(*_SHAPE_NAMES) if not _is_large(file.shapes[name])]
+    return file[found[0]].load_real().ravel().tolist() if len(found) == 1 else None
+
+
+def _matrix(shape: Sequence[int] | None, positions: np.ndarray, unit: str | None, label: str) -> Shape:
     dimensions = positions.shape[-1]
     if shape is not None:
-        return parts.image_shape(shape, dimensions, "data.shape")
-    found = [name for name in file.called(*_SHAPE_NAMES) if not _is_large(file.shapes[name])]
-    if len(found) == 1:
-        return parts.image_shape(
-            file[found[0]].load_real().ravel().tolist(), dimensions, file.label(found[0])
-        )
+        return parts.image_shape(shape, dimensions, f"The matrix of {label}")
     # In this unit the field of view is fixed, and the smallest matrix that holds the samples loses nothing.
     extent = np.abs(positions).max(axis=(0, 1)).astype(np.float64)
     if unit == "cycles_per_fov" and extent.max() > math.pi + 1e-3:
         return parts.image_shape((2 * np.ceil(extent - 1e-3)).tolist(), dimensions, "the trajectory's extent")
     example = str([128] * dimensions).replace(" ", "")
-    raise InputError(f"{file.path} does not give the image matrix. Set it, as in data.shape={example}.")
+    raise InputError(f"{label} does not give the image matrix. Set it, as in data.shape={example}.")

@@ -1,5 +1,6 @@
 """Single maps, such as a mask or a B1 map, and their place on the voxels of a scan."""
 
+import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,8 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from mrftorch.errors import InputError
+from mrftorch.io._guard import explained
 from mrftorch.io.arrays import Shape, find_array, long_axes, to_tensor
 from mrftorch.scan import Scan, Series, has_slices, slices_first
+
+_PERCENT = ("percent", "percentage", "%", "pu", "p.u.")
 
 logger = logging.getLogger(__name__)
 
@@ -28,9 +32,16 @@ def read_map(
         source: "FILE" or "FILE:NAME".
         shape: The shape that it must have, slices last.
         setting: What messages call `source`. One that ends in `_map` is a smooth field, and is interpolated.
+            A `b1_map` is divided by 100 if its JSON sidecar, or the BIDS name TB1map, says percent.
         like: The scan that it belongs to; the result has `like.map_shape`. If both know their place in the
             scanner, the map is resampled, with 0 where it does not reach. Else it is taken voxel by voxel.
         slices: The slices that were chosen when `like` was read. The map may hold these, or all.
+
+    >>> import tempfile, torch
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/mask.npy", np.ones((8, 8, 3)))
+    ...     read_map(f"{folder}/mask.npy", like=Series(torch.ones(50, 8, 8)), slices=[2]).shape
+    torch.Size([8, 8])
     """
     if like is not None:
         shape = (*like.map_shape[1:], like.map_shape[0]) if has_slices(like) else like.map_shape
@@ -49,6 +60,8 @@ def read_map(
     needed = "an image" if grid is None else f"a map of the scan's shape {grid}, with slices last"
     array = find_array(source, setting, needed, usual=usual, fits=fits)
     values, label = array.load_real(holes=True), f"{setting}: {array.label}"
+    if key == "b1_map":
+        values[values <= 0] = np.nan  # where its fit failed
     own, oriented = array.file.geometry()
     placed = None
     if like is not None and like.oriented and like.affine is not None and own is not None and oriented:
@@ -64,8 +77,29 @@ def read_map(
         if slices and holds_all_slices(array.shape):
             values = values[..., sorted(slices) if isinstance(like, Scan) else list(slices)]
         placed = values.reshape(grid or long_axes(array.shape))
-    image = to_tensor(np.nan_to_num(placed))
+    placed = np.nan_to_num(placed)
+    image = to_tensor(_as_factor(placed, array.file.path, label) if key == "b1_map" else placed)
     return image if like is None else slices_first(like, image).contiguous()
+
+
+def _as_factor(b1: np.ndarray, path: Path, label: str) -> np.ndarray:
+    """`b1` with 1 for the nominal flip angle. Values near 100 could be degrees, so need a stated unit."""
+    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+    unit = explained(_stated_unit, sidecar) if sidecar.is_file() else ""
+    typical = np.median(b1[b1 > 0]) if (b1 > 0).any() else 1
+    if unit in _PERCENT or (typical > 5 and sidecar.stem.endswith("TB1map") and unit in ("", "arbitrary")):
+        b1, typical = b1 / 100, typical / 100
+    if not 0.05 < typical < 5:
+        raise InputError(
+            f"{label} would be a factor of typically {typical:.3g} on the flip angles. If it is in percent, "
+            f'and only then, {sidecar} must hold {{"Units": "percent"}}. A map of angles must be divided by '
+            "the nominal one."
+        )
+    return b1
+
+
+def _stated_unit(sidecar: Path) -> str:
+    return str(json.loads(sidecar.read_bytes()).get("Units", "")).strip().lower()
 
 
 def _resampled(
@@ -94,7 +128,7 @@ def _resampled(
     def at_places(image: np.ndarray, order: int) -> np.ndarray:
         return map_coordinates(image, places, np.float64, order, mode="nearest")
 
-    known = ~np.isnan(values) & ((values != 0) | (key != "b1_map"))
+    known = ~np.isnan(values)
     values, covered = np.where(known, values, 0), covered & (at_places(known, 0) > 0)
     order = int(key.endswith("_map"))
     # Dividing by the share of known neighbours keeps holes from pulling their rim towards 0.

@@ -1,7 +1,9 @@
 """MATLAB files up to version 7. Fields of structs are named `scan.kspace`, and cells `scans.0`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +11,13 @@ import scipy.io
 
 from mrftorch.io.arrays import Entries
 
+_ENOUGH_FOR_A_NAME = 2**18
 _CONTAINERS = ("struct", "cell")
 _WITHOUT_NUMBERS = ("char", "sparse", "object", "function", "opaque", "unknown")
 
 
 def arrays(path: Path) -> Entries:
-    _require_whole(path)
-    for name, shape, kind in scipy.io.whosmat(path):
+    for name, shape, kind in _variables(path):
         if kind in _CONTAINERS:
             for inner, value in _flatten(name, _variable(path, name)):
                 yield inner, value.shape, value.itemsize, value.view
@@ -23,18 +25,24 @@ def arrays(path: Path) -> Entries:
             yield name, tuple(map(int, shape)), 8 if kind == "single" else 16, partial(_variable, path, name)
 
 
-def _require_whole(path: Path) -> None:
-    """SciPy lists a truncated file without complaint, leaving out the variables that were lost."""
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Listed one by one: SciPy fails on MATLAB's objects, and passes over what a truncated file has lost."""
     if scipy.io.matlab.matfile_version(str(path))[0] != 1:
-        return
+        return scipy.io.whosmat(path)
     size, end = path.stat().st_size, 128
+    found: list[tuple[str, tuple[int, ...], str]] = []
     with path.open("rb") as stream:
-        little = stream.read(end).endswith(b"IM")
+        header = stream.read(end)
         while end < size:
-            stream.seek(end + 4)
-            end += 8 + int.from_bytes(stream.read(4), "little" if little else "big")
+            stream.seek(end)
+            start = stream.read(_ENOUGH_FOR_A_NAME)
+            length = 8 + int.from_bytes(start[4:8], "little" if header.endswith(b"IM") else "big")
+            end += length
+            with suppress(TypeError):  # an object, such as a string, has no shape
+                found += scipy.io.whosmat(BytesIO(header + start[:length])) if end <= size else []
     if end > size:
         raise ValueError(f"its variables take {end:,} bytes, but there are {size:,}")
+    return found
 
 
 def _variable(path: Path, name: str) -> np.ndarray:
@@ -42,7 +50,7 @@ def _variable(path: Path, name: str) -> np.ndarray:
 
 
 def _flatten(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
-    if not isinstance(value, np.ndarray):
+    if type(value) is not np.ndarray:  # its subclasses are MATLAB's objects and functions
         return
     if value.dtype.kind in "biufc":
         yield name, value

@@ -29,6 +29,12 @@ def write_nifti(
 
     `affine` (4, 4) takes voxel indices to RAS millimetres. Without it the header claims no position; if it
     is not `oriented`, only the size of a voxel.
+
+    >>> import tempfile, torch
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_nifti(f"{folder}/T1map.nii.gz", torch.ones(8, 8), sidecar={"Units": "s"})
+    ...     sorted(file.name for file in Path(folder).iterdir())
+    ['T1map.json', 'T1map.nii.gz']
     """
     path = Path(path)
     if not path.name.endswith((".nii", ".nii.gz")):

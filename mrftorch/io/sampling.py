@@ -1,5 +1,6 @@
 """Brings frames that were sampled unequally, or on a grid, into the regular layout of the operators."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,8 @@ from mrftorch.errors import InputError
 from mrftorch.io.arrays import Shape
 
 Frame = tuple[np.ndarray, np.ndarray]  # samples (coils, n) and their positions (n, ndim)
+
+logger = logging.getLogger(__name__)
 
 
 def stack_frames(slices: Sequence[Sequence[Frame]], label: str) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +38,14 @@ def stack_frames(slices: Sequence[Sequence[Frame]], label: str) -> tuple[np.ndar
 
 def sampled_points(grid: np.ndarray, label: str) -> list[list[Frame]]:
     """The measured points of zero-filled, centred k-space (slices, frames, coils, *shape), by grid index."""
+    some = grid[len(grid) // 2, :: max(grid.shape[1] // 8, 1)].astype(np.complex128)
+    # Neighbours have opposite signs if the object lies on the edges of the field of view.
+    if any(np.vdot(some, np.roll(some, 1, axis)).real < -0.3 * np.vdot(some, some).real for axis in (2, 3)):
+        logger.warning(
+            "The object in %s wraps round the edges of the image. Was it centred before the transform, as in "
+            "fftshift(fft2(ifftshift(image)))?",
+            label,
+        )
     slices: list[list[Frame]] = [[] for _ in grid]
     for frame in range(grid.shape[1]):
         own = grid[:, frame].any(axis=1)
@@ -48,6 +59,19 @@ def sampled_points(grid: np.ndarray, label: str) -> list[list[Frame]]:
         for frames, values in zip(slices, grid[:, frame], strict=True):
             frames.append((values[:, measured], positions))
     return slices
+
+
+def require_centred(kspace: np.ndarray, indices: np.ndarray, shape: Shape, label: str) -> None:
+    """Refuse k-space (slices, frames, coils, samples) at grid `indices` that peaks on the grid's edge."""
+    step = max(len(indices) // 32, 1) | 1
+    power = np.square(np.abs(kspace[:, ::step]), dtype=np.float64).sum(axis=(0, 2)).ravel()
+    for axis, size in enumerate(shape):
+        profile = np.bincount(indices[::step, :, axis].ravel(), power, size)
+        if 0 < 10 * profile[size // 4 : size - size // 4].max() < max(profile[0], profile[-1]):
+            raise InputError(
+                f"The k-space in {label} peaks at the edge of spatial axis {axis}, but its centre must be at "
+                f"index {size // 2}. Save it as fftshift(fft2(ifftshift(image))) gives it."
+            )
 
 
 def whole_rows(indices: np.ndarray, shape: Shape) -> np.ndarray | None:

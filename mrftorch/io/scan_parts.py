@@ -1,5 +1,6 @@
 """The parts of a scan that the k-space readers all read in the same way."""
 
+import logging
 import math
 from collections.abc import Sequence
 from numbers import Integral
@@ -13,7 +14,6 @@ from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import ArrayFile, Shape, find_array, long_axes, to_tensor
 
-TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k_traj", "coord", "coords")
 COIL_MAP_NAMES = ("coil_maps", "coilmaps", "csm", "sens", "smap", "smaps", "sensitivities")
 NOISE_NAMES = ("noise",)
 UNEVEN_SLICES = (
@@ -21,8 +21,7 @@ UNEVEN_SLICES = (
     "voxel by voxel. To place each slice, reconstruct it alone with data.slices."
 )
 
-_TRAJECTORY_UNITS = ("cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_m")
-_EDGE = 0.5 + 1e-4  # allows for rounding in whatever computed the trajectory
+logger = logging.getLogger(__name__)
 
 
 def kspace_tensor(kspace: np.ndarray, label: str) -> Tensor:
@@ -38,8 +37,9 @@ def image_shape(shape: Sequence[float], dimensions: int, label: str) -> Shape:
     if len(sizes) == 3 and dimensions == 2 and sizes[2] == 1:
         sizes.pop()
     if len(sizes) != dimensions or not all(size >= 1 and size % 1 == 0 for size in sizes):
+        cause = " has a third component, kz, so it" if dimensions == 3 else ""
         raise InputError(
-            f"{label} is {sizes[:8]}, but this scan needs {dimensions} positive whole numbers, "
+            f"{label} is {sizes[:8]}, but this scan{cause} needs {dimensions} positive whole numbers, "
             f"as in data.shape={str([128] * dimensions).replace(' ', '')}."
         )
     whole = tuple(int(size) for size in sizes)
@@ -69,39 +69,6 @@ def affine_of_slices(affine: Tensor, slices: Sequence[int]) -> tuple[Tensor, boo
     return affine @ pick, len(set(steps)) == 1
 
 
-def in_cycles_per_voxel(
-    trajectory: np.ndarray, unit: str | None, shape: Shape, fov_mm: np.ndarray | None, label: str
-) -> Tensor:
-    """`trajectory` (..., ndim), converted from `unit`. One out of range is refused, never rescaled."""
-    sizes = np.array(shape)
-    factors = dict(zip(_TRAJECTORY_UNITS, (1.0, 1 / (2 * math.pi), 1 / sizes), strict=False))
-    if fov_mm is not None:
-        factors["cycles_per_m"] = 1e-3 * fov_mm[: len(shape)] / sizes
-    unit = unit or _TRAJECTORY_UNITS[0]
-    if unit not in _TRAJECTORY_UNITS:
-        raise InputError(
-            f"data.trajectory_unit is {unit!r}, but must be one of {', '.join(_TRAJECTORY_UNITS)}."
-        )
-    if unit not in factors:
-        raise InputError("A trajectory in cycles_per_m needs the field of view. Set data.fov_mm.")
-    extent = np.abs(trajectory).reshape(-1, len(shape)).max(axis=0).astype(np.float64)
-    reach = {name: (extent * factor).max() for name, factor in factors.items()}
-    likely = [name for name in reach if 0.4 < reach[name] <= _EDGE]
-    # Too small a trajectory is legal, so it is refused only if another unit would fill k-space.
-    if reach[unit] > _EDGE or (reach[unit] < 0.1 and likely):
-        remedy = (
-            f"If it is in {likely[0]}, set data.trajectory_unit={likely[0]}."
-            if likely
-            else f"Set data.trajectory_unit to one of {', '.join(_TRAJECTORY_UNITS)}, or correct data.shape."
-        )
-        raise InputError(
-            f"The trajectory in {label} runs from {trajectory.min():.5g} to {trajectory.max():.5g}. Read as "
-            f"{unit} for the matrix {shape}, it reaches {reach[unit]:.3g} cycles per voxel, where k-space "
-            f"ends at 0.5. {remedy}"
-        )
-    return to_tensor(trajectory * factors[unit])
-
-
 def chosen_slices(slices: Sequence[int] | None, count: int, label: str) -> list[int]:
     if slices is None:
         return list(range(count))
@@ -117,9 +84,9 @@ def read_coil_maps(
     source: str | Path, main: ArrayFile | None, shape: Shape, coils: int, slices: int, chosen: list[int]
 ) -> Tensor:
     """The maps of the `chosen` out of `slices` slices, with the coil axis before or after the image's."""
-    sizes = {"s": (slices,), "c": (coils,), "x": shape}
-    # The order of preference settles a tie between the numbers of coils and slices.
-    orders = ("scx", "xsc", "xcs", "cxs", "sxc")
+    sizes = {"s": (slices,), "c": (coils,), "x": shape, "m": (2,)}
+    # The order of preference settles a tie between the numbers of coils and slices. ESPIRiT adds "m" sets.
+    orders = ("scx", "xsc", "xcs", "cxs", "sxc", "xcms")
     layouts = {order: sum((sizes[axis] for axis in order), ()) for order in orders}
 
     def fitting(found: Shape) -> list[str]:
@@ -135,6 +102,10 @@ def read_coil_maps(
         )
     order = "xcs" if array.file.format == "cfl" and "xcs" in found else found[0]
     maps = array.load().reshape([math.prod(sizes[axis]) for axis in order])
+    if "m" in order:
+        if maps[:, :, 1].any():
+            logger.warning("%s holds two sets of coil maps. Only the first set is used.", array.label)
+        maps, order = maps[:, :, 0], "xcs"
     maps = maps.transpose([order.index(axis) for axis in "scx"])[chosen].reshape(-1, coils, *shape)
     if not maps.any():
         raise InputError(f"The coil maps in {array.label} are zero everywhere. Check data.coil_maps.")

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mrftorch._runtime.memory import require_memory
 from mrftorch.errors import InputError
-from mrftorch.io.arrays import listing, split_source
+from mrftorch.io.arrays import as_numbers, listing, split_source
 from mrftorch.io.columns import Column, read_columns
 
 Setting = float | Sequence[float] | str | Path | None
@@ -51,6 +51,7 @@ def read_schedule(
     base_tr_ms: float | None = None,
     base_te_ms: float | None = None,
     frames: int | None = None,
+    skip: int | None = None,
 ) -> dict[str, Tensor]:
     """Read the arguments of `Schedule`: those of "flip", "tr", "te" and "rf_phase" that are given.
 
@@ -63,6 +64,10 @@ def read_schedule(
         nominal_flip_deg: The flip angle of which the file holds fractions.
         base_tr_ms: Added to each TR, as `base_te_ms` is to each TE.
         frames: Use only this many frames from the start.
+        skip: Leave out this many entries at the start, such as an inversion that has no image.
+
+    >>> read_schedule(flip_deg=[10, 20], tr_ms=12, frames=3)["tr"].tolist()
+    [0.012, 0.012, 0.012]
     """
     settings: dict[str, dict[str, Setting]] = {
         "flip": {"deg": flip_deg, "rad": flip_rad},
@@ -88,6 +93,7 @@ def read_schedule(
         used = [train.label for train in trains.values()]
         if unused := [c.name for c in table if c.label not in used and (c.unit or not c.name.isidentifier())]:
             logger.warning("Not used from %s: %s.", schedule, listing(unused))
+    trains = _without_start(trains, skip)
     frames = _frame_count(list(trains.values()), frames)
     result = {}
     for quantity, train in trains.items():
@@ -130,7 +136,7 @@ def _train(
     if isinstance(setting, str | Path):
         train = _from_column(_named_column(quantity, setting, table, key), quantity, unit, nominal)
     elif unit is not None:
-        train = _Train(_numbers(setting, key), unit, key, repeats=True)
+        train = _Train(as_numbers(setting, key), unit, key, repeats=True)
     elif found := [column for column in table if column.quantity == quantity]:
         if len(found) > 1:
             labels = listing(column.label for column in found)
@@ -153,16 +159,6 @@ def _train(
             f"{train.label} reaches {largest:g}, so it holds no fractions. Unset sequence.nominal_flip_deg."
         )
     return replace(train, values=train.values * nominal, unit="deg")
-
-
-def _numbers(setting: object, key: str) -> np.ndarray:
-    try:
-        values = np.array(setting, dtype=np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([])
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{key} must be a finite number, a list of them, a column or a file, not {setting}.")
-    return values
 
 
 def _named_column(quantity: str, source: str | Path, table: list[Column], key: str) -> Column:
@@ -206,6 +202,27 @@ def _from_column(column: Column, quantity: str, unit: str | None, nominal: float
     unit = unit or column.unit or "deg"  # only fractions of a nominal flip get here without a unit
     values = column.load()
     return _Train(np.atleast_1d(values), unit, column.label, repeats=values.ndim == 0)
+
+
+def _without_start(trains: dict[str, _Train], skip: int | None) -> dict[str, _Train]:
+    """Only the longest parts are cut: a shorter one has no entry for a pulse without an image."""
+    if skip is None and (flip := trains.get("flip")) and len(flip.values) > 2:
+        degrees = np.abs(flip.values) * _FACTORS[flip.unit] / _FACTORS["deg"]
+        if 170 <= degrees[0] <= 190 and np.median(degrees) < 100:
+            logger.warning(
+                "%s starts with %.0f°, like an inversion, which is played as frame 0. If it has no image, "
+                "set sequence.skip=1 and its delay as sequence.inversion_ms; if it has, sequence.skip=0 "
+                "sequence.inversion_ms=null.",
+                flip.label,
+                degrees[0],
+            )
+    if not skip:
+        return trains
+    longest = max((len(train.values) for train in trains.values() if not train.repeats), default=0)
+    if not 0 < skip < longest:
+        raise InputError(f"sequence.skip is {skip}, but the schedule's files have {longest} entries.")
+    cut = [name for name, train in trains.items() if not train.repeats and len(train.values) > longest - skip]
+    return trains | {name: replace(trains[name], values=trains[name].values[skip:]) for name in cut}
 
 
 def _frame_count(trains: list[_Train], frames: int | None) -> int:

@@ -41,7 +41,15 @@ def save_dictionary(
 def load_dictionary(
     path: str | os.PathLike[str], *, model: Model | None = None
 ) -> tuple[Dictionary, CoverTree | None]:
-    """Read what `save_dictionary` wrote. Give the `model` that made the atoms if they are to be refined."""
+    """Read what `save_dictionary` wrote. Give the `model` that made the atoms if they are to be refined.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_dictionary(f"{folder}/atoms.npz", Dictionary(torch.eye(3), {"t1": torch.ones(3)}))
+    ...     dictionary, tree = load_dictionary(f"{folder}/atoms.npz")
+    >>> len(dictionary), tree
+    (3, None)
+    """
     with read_stored(path, "dictionary", "save it again", model) as (dictionary, header, stored):
         if dictionary.frames != header["frames"]:
             raise ValueError("its basis is missing")

@@ -29,6 +29,8 @@ _QUANTITY = re.compile(_NUMBER.pattern + r" ?(°|deg|rad|[mμu]?s)?", re.IGNOREC
 _MEANT_AS_NUMBER = re.compile(
     r"[+-]?([.,]?\d|(nan|inf|infinity|n/?a|null)$)|#|.*\s\d+[.,]\d+$", re.IGNORECASE
 )
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n ])"(?!\n)(?:[^"]|"")*+"(?= *([,;\t|\n]|$))')
+_REMARK = re.compile(r'(?<=\d)\s+[#%] [^"]*("[^"]*"[^"]*)*$')  # after a number, and not within quotes
 _BRACKETS = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(r"[(\[]?(deg(rees?)?|°|rad(ians?)?|[mμu]?s(ec)?|-)?[)\]]?", re.IGNORECASE)
 
@@ -114,7 +116,7 @@ def read_table(path: Path, *, one_quantity: bool = False) -> Table:
 
     In a file with `one_quantity`, lines like 5,94 have a decimal comma, and a single row is a column.
     """
-    lines = read_lines(path)
+    lines = _with_whole_cells(read_lines(path))
     comments = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
     body = [line.strip(" ") for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
     separator = _separator(body)
@@ -137,6 +139,12 @@ def read_table(path: Path, *, one_quantity: bool = False) -> Table:
                 "with decimal commas, put semicolons between the columns."
             )
     return table
+
+
+def _with_whole_cells(lines: list[str]) -> list[str]:
+    """`lines`, with a row whose quoted cells hold line breaks on its first line, and blanks on the others."""
+    joined = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\0"), "\n".join(lines))
+    return [line for row in joined.split("\n") for line in (row.replace("\0", " "), *[""] * row.count("\0"))]
 
 
 def _separator(lines: list[str]) -> str:
@@ -172,9 +180,7 @@ def _cells(path: Path, line: str, separator: str) -> list[str]:
 def _split(path: Path, lines: list[str], comments: set[int], separator: str) -> Table:
     rows = {}
     for number, line in enumerate(lines, 1):
-        text = (
-            _COMMENT.sub("", line, count=1) if number in comments else re.sub(r"(?<=\d)\s+[#%] .*", "", line)
-        )
+        text = _COMMENT.sub("", line, count=1) if number in comments else _REMARK.sub("", line)
         if any(cells := _cells(path, text, separator)):
             rows[number] = cells
     numeric = {

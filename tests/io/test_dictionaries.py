@@ -1,3 +1,6 @@
+import itertools
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -52,9 +55,96 @@ def test_a_square_matrix_needs_its_axis(tmp_path):
     assert_array_equal(read_dictionary(path, columns=COLUMNS, atom_axis=1).atoms, ATOMS[:, :5])
 
 
-def test_atoms_that_were_never_simulated_are_left_out(tmp_path):
-    path = write_arrays(tmp_path, "npz", D=ATOMS * np.c_[[0, 1, 1, 1, 1]], r=TABLE * np.c_[[0, 1, 1, 1, 1]])
+@pytest.mark.parametrize("empty", [0, np.nan])
+def test_atoms_that_were_never_simulated_are_left_out(tmp_path, empty):
+    path = write_arrays(
+        tmp_path, "npz", D=ATOMS * np.c_[[empty, 1, 1, 1, 1]], r=TABLE * np.c_[[0, 1, 1, 1, 1]]
+    )
     assert_read(read_dictionary(path, columns=COLUMNS), slice(1, None))
+
+
+def test_unit_atoms_get_their_norms_back(tmp_path, caplog):
+    norms = np.linalg.norm(ATOMS, axis=1, keepdims=True)
+    for variables in ({"D": ATOMS / norms, "dictNorm": norms}, {"D": ATOMS, "norms": norms.T}):
+        found = read_dictionary(write_arrays(tmp_path, "mat", r=TABLE, **variables), columns=COLUMNS)
+        assert_allclose(found.atoms, ATOMS, rtol=1e-5)
+    assert not caplog.text
+    read_dictionary(write_arrays(tmp_path, "mat", D=ATOMS / norms, r=TABLE, w=norms), columns=COLUMNS)
+    assert "w is not used. If it holds the norms" in caplog.text
+
+
+def test_coefficients_get_their_basis(tmp_path):
+    atoms = complex_noise(5, 3) @ complex_noise(3, 8, seed=1)
+    left, _, right = np.linalg.svd(atoms)
+    v, u = right[:3].conj().T, np.linalg.svd(atoms.T)[0][:, :3]
+    for variables in (
+        {"D": atoms @ v, "V": v},
+        {"D": atoms @ v, "V": right.conj().T},
+        {"D": atoms @ v, "Vh": right[:3]},
+        {"D": atoms @ v, "Vh": right},
+        {"D": u.conj().T @ atoms.T, "U": u},
+        {"D": u.conj().T @ atoms.T, "projection": u.conj().T},
+        {"D": atoms, "V": v, "U": left},
+    ):
+        path = write_arrays(tmp_path, "npz", r=TABLE, **variables)
+        found = read_dictionary(path, columns=COLUMNS, atoms="D" if len(variables) > 2 else None)
+        assert_allclose(found.decode(found.atoms), atoms, atol=1e-5)
+
+
+def telling_atoms(*parameters):
+    """Atoms of seven frames that start with their own parameters."""
+    return np.stack(np.broadcast_arrays(*parameters, *[1.0] * (7 - len(parameters))), -1)
+
+
+def assert_telling(dictionary, count):
+    assert len(dictionary) == count
+    for frame, name in enumerate(["t1", "t2", "b1"][: len(dictionary.names)]):
+        assert_allclose(
+            dictionary.values[name] * (1 if name == "b1" else 1000), dictionary.atoms[:, frame], 1e-6
+        )
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_atoms_on_a_grid(tmp_path, order):
+    axes = {"t1_ms": T1, "t2_ms": T2[:4], "b1": [0.9, 1.1]}
+    mesh = [each.transpose(order) for each in np.meshgrid(*axes.values(), indexing="ij")]
+    atoms = telling_atoms(*mesh)
+    for stored in (atoms, np.moveaxis(atoms, -1, 0)):
+        for parameters in (axes, dict(zip(axes, mesh, strict=True))):
+            found = read_dictionary(write_arrays(tmp_path, "npz", D=stored, **parameters))
+            assert_telling(found, 40)
+            assert found.names == ("t1", "t2", "b1")
+
+
+def test_a_grid_whose_order_is_unknown_is_refused(tmp_path):
+    atoms = telling_atoms(T1, T2[:, None] / 10)
+    path = write_arrays(tmp_path, "npz", D=atoms, t1_ms=T1, t2_ms=T2 / 10)
+    with pytest.raises(InputError, match=r"equal length.*dictionary.table=\[t1_ms,t2_ms\]"):
+        read_dictionary(path)
+    assert_telling(read_dictionary(path, columns=COLUMNS[::-1], table=COLUMNS[::-1]), 25)
+    with pytest.raises(InputError, match="order of its grid"):
+        read_dictionary(write_arrays(tmp_path, "npz", D=atoms.reshape(25, 7), t1_ms=T1, t2_ms=T2 / 10))
+
+
+@pytest.mark.parametrize("count", [4, 5])
+def test_a_table_prevails_over_the_axes_that_made_it(tmp_path, count):
+    table = np.array(list(itertools.product(T1, T2[:count] / 10)))
+    path = write_arrays(tmp_path, "mat", D=telling_atoms(*table.T), lut=table, T1=T1, T2=T2[:count] / 10)
+    assert_telling(read_dictionary(path, columns=COLUMNS), 5 * count)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_text_and_matlab_objects_are_passed_over(tmp_path, compressed):
+    def element(kind, body):
+        return struct.pack("<2I", kind, len(body)) + body.ljust(-(-len(body) // 8) * 8, b"\0")
+
+    # An object of class 17 has three names and then a matrix, here an empty one, in place of a shape.
+    names = [element(1, name) for name in (b"saved", b"MCOS", b"datetime")]
+    opaque = element(14, b"".join([element(6, struct.pack("<2I", 17, 0)), *names, element(14, b"")]))
+    path = tmp_path / "lab.mat"
+    scipy.io.savemat(path, {"D": ATOMS, "by": "me", "r": TABLE}, do_compression=compressed)
+    path.write_bytes(path.read_bytes()[:128] + opaque + path.read_bytes()[128:])
+    assert_read(read_dictionary(path, columns=COLUMNS))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import json
 
+import h5py
 import nibabel
 import numpy as np
 import pytest
@@ -59,7 +60,7 @@ def test_nifti_series_with_scaling_and_geometry(tmp_path):
         (IMAGES, {"frame_axis": 3}, "data.frame_axis is 3"),
         (IMAGES, {"variable": "y"}, r"no array named 'y'. It holds x \(7, 4, 5\)"),
         (IMAGES[:5], {"frames": 5}, "Set data.frame_axis"),
-        (IMAGES * [1, 1, np.nan, 1, 1], {"frames": 7}, r"NaN .*28 of 140, the first at index \(0, 0, 2\)"),
+        (IMAGES * np.c_[[1, 1, np.nan, 1, 1, 1, 1]][..., None], {"frames": 7}, r"20 of 140.* \(2, 0, 0\)"),
         (np.full((7, 4, 5), 1e300), {"frames": 7}, "infinite"),
         (0 * IMAGES, {"frames": 7}, "zero everywhere"),
         (np.ones((0, 4, 5)), {"frames": 7}, "holds no numbers"),
@@ -69,6 +70,18 @@ def test_nifti_series_with_scaling_and_geometry(tmp_path):
 def test_refusals_name_the_cause(tmp_path, values, settings, message):
     with pytest.raises(InputError, match=message):
         read_series(write_arrays(tmp_path, "npz", x=values), **settings)
+
+
+def test_voxels_with_nan_are_left_out(tmp_path, caplog):
+    images, kept = IMAGES.copy(), np.ones((4, 5))
+    images[:, 0], images[3, 2, 2], kept[0], kept[2, 2] = np.nan, np.nan, 0, 0
+    assert_array_equal(read_series(write_arrays(tmp_path, "npz", x=images), frames=7).images, IMAGES * kept)
+    assert "6 of 20 voxels" in caplog.text
+
+
+def test_a_file_that_is_open_in_this_process(tmp_path):
+    with h5py.File(write_arrays(tmp_path, "h5", x=IMAGES)) as file:
+        assert_array_equal(read_series(file.filename, frames=7).images, IMAGES)
 
 
 def test_paths_that_are_no_data(tmp_path):

@@ -75,6 +75,75 @@ def test_frames_take_interleaves_in_turn(tmp_path):
     assert_read(read_kspace(native(tmp_path, trajectory=POINTS[0]), frames=6), POINTS[[0] * 6])
 
 
+def test_arms_that_are_fewer_than_frames_and_their_order(tmp_path, caplog):
+    order = np.array([0, 2, 1, 4, 3, 0])
+    assert_read(read_kspace(native(tmp_path, trajectory=POINTS[:5], arm_index=order + 1)), POINTS[order])
+    assert_read(read_kspace(native(tmp_path, trajectory=POINTS[:5].T), arm_order=order[:5]), POINTS[order])
+    assert not caplog.text
+    assert_read(read_kspace(native(tmp_path, trajectory=POINTS[:5])), POINTS[[0, 1, 2, 3, 4, 0]])
+    assert "data.trajectory_axes=[interleaves,samples,components]" in caplog.text
+
+
+def test_arms_that_could_be_coils_are_named(tmp_path, caplog):
+    read_kspace(native(tmp_path, trajectory=POINTS[:4]), frames=6)
+    assert "of one coil; name its axes in data.axes" in caplog.text
+
+
+@pytest.mark.parametrize("settings", [{}, {"frames": 6}, {"axes": ["frames", "coils", "samples"]}])
+@pytest.mark.parametrize(
+    "stored",
+    [
+        {"trajectory": POINTS.reshape(-1, 2)},
+        {"trajectory": POINTS.reshape(-1, 2) @ [1, 1j]},
+        {"trajectory": np.dstack([POINTS, np.abs(POINTS[..., 0])])},
+        {"trajectory": np.dstack([POINTS, 1e-12 * POINTS[..., 0], np.ones((6, 10))])},
+        {"kx": POINTS[..., 0], "ky": POINTS[..., 1]},
+        {"Kx": POINTS[..., 0].ravel(), "Ky": POINTS[..., 1].ravel(), "Kz": 0},
+    ],
+)
+def test_forms_of_a_trajectory(tmp_path, stored, settings, caplog):
+    assert_read(read_kspace(native(tmp_path, **{"trajectory": None} | stored), **settings))
+    other = write_arrays(tmp_path, "mat", **stored)
+    assert_read(read_kspace(native(tmp_path, trajectory=None), trajectory=other, **settings))
+    assert not caplog.text
+
+
+def test_a_stack_is_never_flattened_in_silence(tmp_path, caplog):
+    axes, heights = ["frames", "partitions", "samples"], np.repeat([-0.5, -0.25, 0, 0.25], 10)
+    repeated = np.repeat(POINTS[:, None], 4, 1)
+    for points in (POINTS, repeated):
+        path = native(tmp_path, trajectory=points)
+        with pytest.raises(InputError, match=r"no kz.*data.shape=\[X,Y,4\]"):
+            read_kspace(path, axes=axes)
+        found = read_kspace(path, axes=axes, shape=[*SHAPE, 4]).trajectory
+        assert_allclose(found, np.dstack([repeated.reshape(6, 40, 2), np.tile(heights, (6, 1))]))
+    assert not caplog.text
+    read_kspace(path, frames=6)
+    assert "repeats itself" in caplog.text
+
+
+@pytest.mark.parametrize("shape", [(16, 12), (15, 9)])
+def test_cartesian_data_that_is_not_centred_is_named(tmp_path, shape, caplog):
+    image = np.outer(*(np.hanning(size) ** 2 for size in shape))
+    centred = centred_fft(image, (0, 1))
+    read_kspace(write_arrays(tmp_path, "npz", y=centred), axes=["x", "y"])
+    assert not caplog.text
+    for grid in (np.fft.fft2(image), np.fft.ifftshift(centred, 1)):
+        with pytest.raises(InputError, match=r"peaks at the edge.*fftshift"):
+            read_kspace(write_arrays(tmp_path, "npz", y=grid), axes=["x", "y"])
+    caplog.clear()
+    read_kspace(write_arrays(tmp_path, "npz", y=np.fft.fftshift(np.fft.fft2(image))), axes=["x", "y"])
+    assert "wraps round" in caplog.text
+
+
+@pytest.mark.parametrize("second", [0, 0.1])
+def test_the_first_set_of_coil_maps_is_used(tmp_path, second, caplog):
+    maps = complex_noise(4, *SHAPE)
+    path = write_cfl(tmp_path / "maps.cfl", np.moveaxis(maps, 0, -1)[:, :, None, :, None] * [1, second])
+    assert_array_equal(read_kspace(native(tmp_path), coil_maps=path).coil_maps, maps)
+    assert ("two sets" in caplog.text) == bool(second)
+
+
 def test_slices_and_their_geometry(tmp_path):
     kspace, maps = complex_noise(3, 6, 4, 10), complex_noise(3, 4, *SHAPE)
     path = native(tmp_path, kspace=kspace, coil_maps=maps.transpose(2, 3, 0, 1))
@@ -150,6 +219,10 @@ def test_other_units_need_the_setting(tmp_path, unit, factor):
         ({"kspace": KSPACE * 0}, {}, "zero everywhere"),
         ({"kspace": KSPACE.real}, {}, "is real"),
         ({"coil_maps": complex_noise(3, *SHAPE)}, {}, "4 coils"),
+        ({"trajectory": POINTS[..., [0, 1, 1]]}, {}, "a third component, kz"),
+        ({"trajectory": POINTS[:5]}, {"arm_order": [0, 5]}, "numbers of the 5 arms"),
+        ({"trajectory": POINTS.reshape(-1, 2)[1:]}, {"frames": 6}, "Cannot match"),
+        ({"trajectory": None, "kx": POINTS[..., 0], "ky": POINTS[0]}, {}, "differ in shape"),
         ({"noise": np.eye(4)}, {}, "not a covariance"),
     ],
 )

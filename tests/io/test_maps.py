@@ -57,12 +57,12 @@ def test_a_coarse_map_at_another_angle_is_interpolated_and_a_mask_is_not(tmp_pat
     assert np.mean((mask > 0) == (field() > np.median(field()))) > 0.8
 
 
-@pytest.mark.parametrize("hole", [0, np.nan])
+@pytest.mark.parametrize("hole", [0, -1, np.nan])
 def test_holes_stay_zero_and_do_not_pull_their_rim_down(tmp_path, hole):
     values, shifted = np.full(SHAPE, 1.2), AFFINE.copy()
     values[2:4, 2:5], shifted[:, 3] = hole, AFFINE @ [0.3, 0.3, 0, 1]
     found = read_map(save(tmp_path, values, shifted), like=SERIES, setting="data.b1_map")
-    assert_allclose(found, np.nan_to_num(values), rtol=1e-6)
+    assert_allclose(found, np.nan_to_num(values).clip(0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("slices", [[2], [1, 3], [3, 2, 1], [3, 0, 1]])
@@ -102,3 +102,27 @@ def test_an_unknown_orientation_is_not_claimed(tmp_path, affine, zooms):
     assert header["sform_code"] == header["qform_code"] == 0
     assert_allclose(header.get_zooms()[:3], zooms, rtol=1e-6)
     assert not read_series(tmp_path / "x.nii").oriented
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "factor"),
+    [
+        ("b1.nii.gz", "percent", 100),
+        ("b1.nii", "%", 100),
+        ("a_TB1map.nii", None, 100),
+        ("a_TB1map.nii", None, 1),
+    ],
+)
+def test_b1_in_a_stated_unit(tmp_path, name, unit, factor):
+    if unit:
+        (tmp_path / "b1.json").write_text(f'{{"Units": "{unit}"}}', "utf-8-sig")
+    found = read_map(save(tmp_path, factor * field(), name=name), like=SERIES, setting="data.b1_map")
+    assert_allclose(found, field(), rtol=1e-6)
+
+
+def test_b1_in_an_unstated_or_wrong_unit_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"in percent.*map.json"):
+        read_map(save(tmp_path, 80 * field()), like=SERIES, setting="data.b1_map")
+    (tmp_path / "map.json").write_text('{"Units": "percent"}')
+    with pytest.raises(InputError, match=r"typically 0.009"):
+        read_map(save(tmp_path, field()), like=SERIES, setting="data.b1_map")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mrftorch.errors import InputError
 from mrftorch.io import read_ismrmrd
 from mrftorch.operators import EPI, NUFFT
-from tests.io.writers import acquisition, centred_fft, complex_noise, write_ismrmrd
+from tests.io.writers import acquisition, centred_fft, complex_noise, write_arrays, write_ismrmrd
 
 KSPACE = complex_noise(5, 2, 12)
 POINTS = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 12, 2)).astype(np.float32)
@@ -100,6 +100,97 @@ def test_trajectory_and_noise_from_other_files(read, tmp_path):
     scan = read(readouts, noise=tmp_path / "noise.mrd", **settings)
     assert_allclose(scan.trajectory, POINTS[[0, 1, 2, 3, 0]], atol=1e-7)
     assert_array_equal(scan.noise, KSPACE[0])
+
+
+def test_trajectory_and_noise_from_other_groups_and_raw_files(tmp_path):
+    protocol = write_ismrmrd(tmp_path / "protocol.h5", spiral(kspace=0 * KSPACE), (16, 20))
+    path = write_ismrmrd(tmp_path / "scan.h5", spiral(points=[None] * 5), (16, 20))
+    noise = [acquisition(KSPACE[0], flags=[ismrmrd.ACQ_IS_NOISE_MEASUREMENT])]
+    with h5py.File(write_ismrmrd(tmp_path / "n.h5", noise, (1, 1))) as source, h5py.File(path, "r+") as file:
+        source.copy("dataset", file, "adjust")
+    np.save(tmp_path / "flat.npy", POINTS.reshape(-1, 2))
+    arrays = write_arrays(tmp_path, "h5", kx=POINTS[..., 0].T, ky=POINTS[..., 1].T, noise=KSPACE[0])
+    for trajectory, source in [
+        (protocol, None),
+        (f"{protocol}:dataset", "adjust"),
+        (tmp_path / "flat.npy", path),
+        (arrays, arrays),
+    ]:
+        scan = read_ismrmrd(path, trajectory=trajectory, noise=source)
+        assert_read(scan)
+        assert_array_equal(scan.noise, KSPACE[0])
+
+
+@pytest.mark.parametrize("kind", ["cartesian", "epi", "other", ""])
+def test_a_stored_trajectory_prevails_over_the_label(read, kind):
+    readouts = [
+        acquisition(KSPACE[n], POINTS[n], counters={"set": n, "kspace_encode_step_1": n}) for n in range(5)
+    ]
+    assert_read(read(readouts, header={"kind": kind}))
+
+
+def test_frames_in_the_partition_counter(read):
+    with pytest.raises(InputError, match=r"data.frame_counter=kspace_encode_step_2"):
+        read(spiral("kspace_encode_step_2"))
+    assert_read(read(spiral("kspace_encode_step_2"), frame_counter="kspace_encode_step_2"))
+
+
+def test_kz_under_a_flat_header(read):
+    readouts = spiral(points=POINTS[..., [0, 1, 1]])
+    assert read(readouts, header={"encoded": ((16, 20, 6), (200, 200, 30))}).shape == (16, 20, 6)
+    with pytest.raises(InputError, match=r"has kz.*data.shape"):
+        read(readouts)
+
+
+@pytest.mark.parametrize(
+    ("first", "encoded"), [(0, (10, 8, 2)), (0, (9.9996, 7.9997)), (1, (10, 8)), (-4, (10, 8))]
+)
+def test_lines_as_converters_count_them(read, first, encoded):
+    grid = complex_noise(8, 1, 10)
+    lines = [
+        acquisition(line, np.zeros((10, 2)), counters={"kspace_encode_step_1": (first + n) % 2**16})
+        for n, line in enumerate(grid)
+    ]
+    scan = read(lines, (10, 8), {"kind": "cartesian", "encoded": (encoded, (200, 200, 5))})
+    assert (scan.shape, scan.rows.tolist()) == ((8, 10), [list(range(8))])
+    assert_array_equal(scan.kspace.ravel(), grid.ravel())
+
+
+def test_a_centre_that_is_one_off_puts_no_line_outside(read):
+    lines = [acquisition(KSPACE[n], counters={"kspace_encode_step_1": n}) for n in range(4)]
+    extra = (
+        "<encodingLimits><kspace_encoding_step_1><center>1</center></kspace_encoding_step_1></encodingLimits>"
+    )
+    assert read(lines, (12, 4), {"kind": "cartesian", "extra": extra}).rows.tolist() == [[1, 2, 3, 0]]
+    with pytest.raises(InputError, match="does not fit the encoded matrix of 3"):
+        read(lines, (12, 3), {"kind": "cartesian"})
+
+
+@pytest.mark.parametrize("delay", [0, 20])
+def test_samples_on_the_ramps_are_regridded(read, delay):
+    image, count = complex_noise(1, 4, 10), (200 - 2 * delay) // 5
+    time = np.linspace(0, 200, 20001)
+    area = np.interp(time, [0, 50, 150, 200], [0, 1, 1, 0]).cumsum()
+    start, stop, *places = np.interp([delay, 200 - delay, *(delay + 5 * np.arange(count) + 2.5)], time, area)
+    k = (np.array(places) - start) / (stop - start) - 0.5
+    rows = centred_fft(image, (1,))[0] @ np.exp(-2j * np.pi * np.outer(np.arange(-5, 5), k)) / np.sqrt(10)
+    lines = [
+        acquisition(
+            row[None, :: (-1) ** n],
+            counters={"kspace_encode_step_1": n},
+            flags=[ismrmrd.ACQ_IS_REVERSE] * (n % 2),
+        )
+        for n, row in enumerate(rows)
+    ]
+    timing = {"rampUpTime": 50, "flatTopTime": 100, "rampDownTime": 50, "acqDelayTime": delay, "dwellTime": 5}
+    extra = "".join(
+        f"<userParameterLong><name>{name}</name><value>{value}</value></userParameterLong>"
+        for name, value in (timing | {"numSamples": count}).items()
+    )
+    scan = read(
+        lines, (10, 4), {"kind": "epi", "extra": f"<trajectoryDescription>{extra}</trajectoryDescription>"}
+    )
+    assert_allclose(scan.kspace.reshape(1, 4, 10), centred_fft(image, (1, 2)), atol=5e-3)
 
 
 def test_three_dimensional_trajectory(read):

@@ -53,6 +53,9 @@ SAVED = {
     "blank columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "numpy header": "# " + CLEAN.replace(",", " ") + "# 1 2\n",
     "index and notes": ",flip_deg,note,tr_ms\n0,5.5,first,13.574\n1,60,,12.07\n2,0,3,14\n",
+    "long notes": 'note,flip_deg,tr_ms\n"a\n1,2",5.5,13.574\n"""b"" 2 # c",60,12.07\n"\x20\n",0,14\n',
+    "header of two lines": CLEAN.replace("flip_deg,tr_ms", '"Flip\r\n(deg)","TR\n(ms)"'),
+    "inch and ditto marks": 'flip_deg,tr_ms,coil\n5.5,13.574,3"\n60,12.07,"\n0,14,"\n',
     "units in cells": "flip_deg,tr_ms\n5.5°,13.574 ms\n60°,12.07 ms\n0°,14ms\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "exponents": "flip_deg,tr_ms\n5.5E+00,1.3574D1\n+6e1,12.07\n−0,14.\n",
@@ -124,6 +127,18 @@ def test_settings_override_the_table_and_repeat(text):
     assert_allclose(read_schedule(text(CLEAN), frames=2)["tr"], TR[:2] / 1000)
 
 
+def test_an_inversion_as_the_first_entry(text, caplog):
+    path = text(CLEAN.replace("5.5,", "180,21\n5.5,"))
+    assert_clean(read_schedule(path, skip=1))
+    assert_clean(
+        read_schedule(flip_deg=f"{path}:flip_deg", tr_ms=text("13.574\n12.07\n14", "tr.txt"), skip=1)
+    )
+    assert len(read_schedule(path, skip=0)["flip"]) == 4
+    assert not caplog.text
+    read_schedule(path, frames=3)
+    assert "like an inversion" in caplog.text
+
+
 def test_unknown_columns_are_reported(text, caplog):
     read_schedule(text("flip_deg,tr_ms,echo_ms\n10,12,2\n"))
     assert "echo_ms" in caplog.text
@@ -140,6 +155,8 @@ def test_unknown_columns_are_reported(text, caplog):
         (CLEAN.replace("60", "6O"), {}, "line 3"),
         (CLEAN.replace("60", "1e999"), {}, "line 3"),
         (CLEAN.replace("12.07", "0.012 s"), {}, "line 3"),
+        ('flip_deg,note\n10,"a\nb"\nx,\n20,\n', {}, "line 4"),
+        (CLEAN, {"skip": 3}, "sequence.skip is 3"),
         (CLEAN + "Total,39.644\n", {}, "line 5"),
         (CLEAN[:-3], {}, "differ in length"),
         (CLEAN.replace(".", ","), {}, "line 2 has more values than the header"),

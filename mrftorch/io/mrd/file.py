@@ -27,7 +27,10 @@ _BLOCK = 4096
 
 @dataclass(frozen=True)
 class Encoding:
-    """Matrices and fields of view (mm) as x, y, z, and the counters of the centre of k-space in y and z."""
+    """Matrices and fields of view (mm) as x, y, z, and the counters of the centre of k-space in y and z.
+
+    `timing` is what the description of the trajectory lists.
+    """
 
     kind: str
     encoded_matrix: tuple[int, ...]
@@ -36,6 +39,7 @@ class Encoding:
     recon_fov: tuple[float, ...]
     centres: tuple[int, ...]
     calibration: str
+    timing: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,18 @@ class Acquisitions:
         bits = sum(1 << (getattr(ismrmrd, f"ACQ_IS_{name}") - 1) for name in names.split())
         return self.fields["flags"] & bits != 0
 
+    def offsets(self, step: int, size: int) -> np.ndarray:
+        """Each one's distance from the centre of k-space in encoding `step` 1 or 2, of `size` places."""
+        counter, centre = self.counters[f"kspace_encode_step_{step}"], self.encoding.centres[step - 1]
+        if not centre and counter.min() >= 0:  # converters leave it at 0 when they do not know it
+            centre = size // 2 + (counter.min() > 0 and counter.max() == size)  # and some count from 1
+        return counter - centre
+
+    def points(self, index: int) -> np.ndarray:
+        """The stored trajectory (samples, components), with the discarded samples."""
+        shape = self.fields["number_of_samples"][index], self.fields["trajectory_dimensions"][index]
+        return self.fields["traj"][index].reshape(shape)
+
     def describe(self, index: int) -> str:
         return f"Acquisition {self.fields['number'][index]} of {self.path}"
 
@@ -83,19 +99,30 @@ class Acquisitions:
         return slice(self.fields["discard_pre"][index], last)
 
 
-def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
+def load_groups(path: Path, group: str | None) -> dict[str, Acquisitions]:
+    """The raw data in `group`, or in each group that has some."""
     if not h5py.is_hdf5(path):
         raise InputError(
             f"{path} is not an HDF5 file, or its start is damaged. Convert a vendor's file or an MRD stream "
             "to ISMRMRD first; for .npz, .mat and .cfl use data=kspace."
         )
     with open_file(path) as file:
-        dataset = _raw_group(path, file, group)
-        xml = np.ravel(dataset["xml"][()])[0]
-        stored = dataset["data"]
-        require_room(path, stored.shape, stored.dtype.itemsize + path.stat().st_size // max(len(stored), 1))
-        # HDF5 keeps bookkeeping for each chunk of one read, and every acquisition is a chunk.
-        blocks = [stored[first : first + _BLOCK] for first in range(0, len(stored), _BLOCK)]
+        return {name: _acquisitions(path, node) for name, node in _raw_groups(path, file, group).items()}
+
+
+def is_ismrmrd(path: Path) -> bool:
+    if not h5py.is_hdf5(path):
+        return False
+    with open_file(path) as file:
+        return any(holds_acquisitions(node) for _, node in members(file))
+
+
+def _acquisitions(path: Path, dataset: h5py.Group) -> Acquisitions:
+    xml = np.ravel(dataset["xml"][()])[0]
+    stored = dataset["data"]
+    require_room(path, stored.shape, stored.dtype.itemsize + path.stat().st_size // max(len(stored), 1))
+    # HDF5 keeps bookkeeping for each chunk of one read, and every acquisition is a chunk.
+    blocks = [stored[first : first + _BLOCK] for first in range(0, len(stored), _BLOCK)]
     if not blocks:
         raise InputError(f"{path} holds no acquisitions. Was the conversion interrupted?")
     records = np.concatenate(blocks)
@@ -104,6 +131,10 @@ def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
     fields |= {name: head[name].astype(np.float64) for name in _MEASURES.split()}
     counters = {name: head["idx"][name].astype(np.int64) for name in _COUNTERS.split()}
     counters |= {f"user_{index}": user for index, user in enumerate(head["idx"]["user"].astype(np.int64).T)}
+    for name in ("kspace_encode_step_1", "kspace_encode_step_2"):
+        # Steps counted from the centre wrap round in the unsigned field.
+        if np.ptp(signed := counters[name].astype(np.int16).astype(np.int64)) < np.ptp(counters[name]):
+            counters[name] = signed
     fields["number"] = np.arange(len(head))
     for name, width in (("data", 2 * fields["active_channels"]), ("traj", fields["trajectory_dimensions"])):
         fields[name] = np.fromiter((np.asarray(row, np.float32) for row in records[name]), object)
@@ -113,7 +144,7 @@ def load_acquisitions(path: Path, group: str | None) -> Acquisitions:
     return Acquisitions(path, _encodings(xml), fields, counters)
 
 
-def _raw_group(path: Path, file: h5py.File, group: str | None) -> h5py.Group:
+def _raw_groups(path: Path, file: h5py.File, group: str | None) -> dict[str, h5py.Group]:
     groups = {name: node for name, node in members(file) if isinstance(node, h5py.Group)}
     raw = [name for name, node in groups.items() if holds_acquisitions(node)]
     if not raw:
@@ -124,11 +155,9 @@ def _raw_group(path: Path, file: h5py.File, group: str | None) -> h5py.Group:
             f"with an XML header). It has: {listing(inside or list(file))}. Export the scan's raw data; "
             "for plain arrays use data=kspace."
         )
-    if group is None and len(raw) == 1:
-        group = raw[0]
-    if group not in raw:
-        raise InputError(f"{path} has raw data in the groups {listing(raw)}. Choose with data.group=NAME.")
-    return groups[group]
+    if group not in (None, *raw):
+        raise InputError(f"{path} has no raw data in {group!r}, only in the groups {listing(raw)}.")
+    return {name: groups[name] for name in raw if group in (None, name)}
 
 
 def _encodings(xml: bytes) -> list[Encoding]:
@@ -149,7 +178,7 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         return tuple(float(number or 1) for number in numbers)
 
     encoded, recon = (
-        tuple(max(int(size), 1) for size in triple(space, "matrixSize"))
+        tuple(max(round(size), 1) for size in triple(space, "matrixSize"))
         for space in ("encodedSpace", "reconSpace")
     )
     centres = (text("encodingLimits", f"kspace_encoding_step_{step}", "center") for step in (1, 2))
@@ -159,9 +188,11 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         triple("encodedSpace", "fieldOfView_mm"),
         recon,
         triple("reconSpace", "fieldOfView_mm"),
-        # Converters leave the centre at 0 when they do not know it.
-        tuple(
-            int(centre or 0) % 2**16 or size // 2 for centre, size in zip(centres, encoded[1:], strict=True)
-        ),
+        tuple(round(float(centre or 0)) % 2**16 for centre in centres),
         text("parallelImaging", "calibrationMode").lower(),
+        {
+            entry.findtext("{*}name", ""): float(entry.findtext("{*}value", ""))
+            for kind in ("Long", "Double")
+            for entry in element.findall(f"{{*}}trajectoryDescription/{{*}}userParameter{kind}")
+        },
     )

@@ -19,15 +19,15 @@ logger = logging.getLogger(__name__)
 
 
 def image_space(
-    file: Acquisitions, on_grid: bool, stack: bool, fov_mm: Sequence[float] | None
+    file: Acquisitions, on_grid: bool, volume: bool, stack: bool, fov_mm: Sequence[float] | None
 ) -> tuple[Shape, np.ndarray]:
     """The matrix and the field of view in mm, as read, phase, slice."""
     encoding = file.encoding
     matrix, fov = encoding.recon_matrix, np.array(encoding.recon_fov)
     if on_grid:
-        matrix = grid_matrix(encoding)
+        matrix = grid_matrix(file)
         fov = np.array(encoding.encoded_fov) * matrix / encoding.encoded_matrix
-    elif stack:
+    elif stack or (volume and matrix[2] == 1):
         matrix, fov[2] = (*matrix[:2], encoding.encoded_matrix[2]), encoding.encoded_fov[2]
     fov[2] = fov[2] or 1
     if fov_mm is not None:

@@ -11,14 +11,14 @@ from torch import Tensor
 from mrftorch.errors import InputError
 from mrftorch.io import scan_parts as parts
 from mrftorch.io._guard import existing_file, guarded
-from mrftorch.io.arrays import Shape, find_array, require_finite, to_tensor
-from mrftorch.io.axes import split_components
+from mrftorch.io.arrays import listing, require_finite, split_source, to_tensor
 from mrftorch.io.kspace import cartesian_scan
 from mrftorch.io.mrd.counters import selected, slices_and_frames
-from mrftorch.io.mrd.file import Acquisitions, load_acquisitions
+from mrftorch.io.mrd.file import Acquisitions, is_ismrmrd, load_groups
 from mrftorch.io.mrd.geometry import check_voxel_size, image_space, scanner_affine
-from mrftorch.io.mrd.readouts import grid_readouts, is_stack, merged, trajectory_readouts
+from mrftorch.io.mrd.readouts import grid_readouts, is_cartesian, merged, readout_points, stacked
 from mrftorch.io.sampling import Frame, stack_frames
+from mrftorch.io.trajectories import in_cycles_per_voxel, read_points
 from mrftorch.scan import Scan
 
 _NOT_IMAGING = (
@@ -47,48 +47,62 @@ def read_ismrmrd(
     """Read a Cartesian scan, with spatial axes (phase, read), or a non-Cartesian one, with (read, phase).
 
     Noise scans become `Scan.noise`. Discarded samples and Cartesian readout oversampling are removed,
-    reversed lines turned round, and repeated readouts averaged. Slices come in their order in space.
+    reversed lines turned round, ramp samples regridded, and repeated readouts averaged. A stored trajectory
+    prevails over the header's label. Slices come in their order in space.
 
     Args:
+        path: An ISMRMRD file in HDF5.
         frames: How many frames the scan must have.
         frame_counter: The counter that holds the frame, such as "repetition" or "user_0"; or "order" if the
             frames follow one another with equally many readouts; or "none". Found if there is no doubt.
         select: Read only acquisitions with these counter values, as in `{"contrast": 0}`.
         group: The HDF5 group, if several hold raw data.
-        trajectory: "FILE" or "FILE:NAME" of (readouts, samples, components), in place of the stored one.
-        noise: Another ISMRMRD file with the noise scan, or an array of samples.
+        trajectory: In place of the stored one: another ISMRMRD file, or "FILE" or "FILE:NAME" of an array
+            (readouts, samples, components), with a row for each readout or each `kspace_encode_step_1`.
+        noise: An ISMRMRD "FILE" or "FILE:GROUP" with the noise scan, or an array of samples.
 
     The other arguments are those of `read_kspace`; `shape` and `fov_mm` override the header.
     """
     path = existing_file(path, "data.path")
-    everything = guarded(load_acquisitions, path, group)
-    file = selected(_imaging(everything), select or {})
+    groups = guarded(load_groups, path, group)
+    file = selected(_imaging(groups, "data.group=NAME"), select or {})
     coils, kind = _coil_count(file), file.encoding.kind
     external = None if trajectory is None else _external_trajectory(trajectory, file)
     slice_of, frame_of = slices_and_frames(file, frame_counter, frames)
     slice_count = int(slice_of.max()) + 1
     wanted = parts.chosen_slices(slices, slice_count, str(path))
+    if frame_counter == "kspace_encode_step_2":
+        file.counters[frame_counter][:] = 0
 
-    counted = kind == "cartesian" and np.ptp(file.counters["kspace_encode_step_1"]) > 0
-    on_grid = external is None and (counted or not file.fields["trajectory_dimensions"].any())
+    on_grid, stack = external is None and is_cartesian(file), False
     if on_grid and kind not in ("cartesian", "epi"):
         raise InputError(f"{path} is a {kind!r} scan without a trajectory. Set data.trajectory=FILE.")
-    readouts = grid_readouts(file) if on_grid else trajectory_readouts(file, external)
+    if on_grid:
+        readouts: Iterable[Frame] = grid_readouts(file)
+    else:
+        points = readout_points(file, external)
+        stack = points[0].shape[1] == 2 and np.ptp(file.counters["kspace_encode_step_2"]) > 0
+        readouts = zip(
+            map(file.samples, range(len(file))), stacked(file, points) if stack else points, strict=True
+        )
     with np.errstate(all="ignore"):  # NaN is reported below
         kspace, positions = stack_frames(_binned(readouts, slice_of, frame_of, wanted), str(path))
     require_finite(kspace, f"The k-space (slices, frames, coils, samples) in {path}")
     require_finite(positions, f"The trajectory in {path}")
 
     dimensions = positions.shape[-1]
-    stack = not on_grid and is_stack(file, external)
-    matrix, fov = image_space(file, on_grid, stack, fov_mm)
+    matrix, fov = image_space(file, on_grid, dimensions == 3, stack, fov_mm)
     label = f"the matrix in {path}" if shape is None else "data.shape"
     if on_grid:
         matrix = parts.image_shape((matrix[1], matrix[0], matrix[2])[:dimensions], dimensions, label)
         scan, fov = cartesian_scan(kspace, positions, matrix, shape, str(path)), fov[[1, 0, 2]]
     else:
         matrix = parts.image_shape(shape or matrix[:dimensions], dimensions, label)
-        converted = _converted(positions, stack, trajectory_unit, matrix, fov, path)
+        if matrix[2:] == (1,) and not stack:
+            raise InputError(
+                f"The trajectory in {path} has kz, but the matrix is 2-D. Set data.shape=[X,Y,Z]."
+            )
+        converted = in_cycles_per_voxel(positions, trajectory_unit, matrix, fov, str(path), stack)
         scan = Scan(parts.kspace_tensor(kspace, str(path)), matrix, converted)
         if shape is None:
             check_voxel_size(file)
@@ -99,7 +113,7 @@ def read_ismrmrd(
         )
     firsts = file[np.unique(slice_of, return_index=True)[1][wanted]]
     affine, oriented = scanner_affine(firsts, matrix, fov, on_grid)
-    measured = _noise(everything, noise, coils, file.fields["sample_time_us"][0])
+    measured = _noise(groups, noise, coils, file)
     return replace(scan, affine=affine, oriented=oriented, noise=measured)
 
 
@@ -114,21 +128,14 @@ def _binned(
     return [[merged(frame) for frame in frames] for frames in bins.values()]
 
 
-def _converted(
-    positions: np.ndarray, stack: bool, unit: str | None, shape: Shape, fov: np.ndarray, path: Path
-) -> Tensor:
-    """Cycles per voxel. The third component of a `stack` counts partitions, whatever the `unit`."""
-    if not stack:
-        return parts.in_cycles_per_voxel(positions, unit, shape, fov, str(path))
-    converted = to_tensor(positions / shape)
-    if converted[..., 2].abs().max() > 0.5:
-        raise InputError(f"The partitions in {path} do not fit the matrix {shape}. Set data.shape.")
-    converted[..., :2] = parts.in_cycles_per_voxel(positions[..., :2], unit, shape[:2], fov, str(path))
-    return converted
-
-
-def _imaging(file: Acquisitions) -> Acquisitions:
-    """The acquisitions that make up the images."""
+def _imaging(groups: dict[str, Acquisitions], setting: str) -> Acquisitions:
+    """The acquisitions that make up the images, from the one group that has any."""
+    found = [name for name, file in groups.items() if not file.flagged(_NOT_IMAGING).all()] or list(groups)[
+        :1
+    ]
+    file = groups[found[0]]
+    if len(found) > 1:
+        raise InputError(f"{file.path} has raw data in the groups {listing(found)}. Choose with {setting}.")
     path, other = file.path, file.flagged(_NOT_IMAGING)
     calibration = file.flagged("PARALLEL_CALIBRATION") & ~file.flagged("PARALLEL_CALIBRATION_AND_IMAGING")
     spaces = file.fields["encoding_space_ref"]
@@ -159,33 +166,48 @@ def _coil_count(file: Acquisitions) -> int:
     return int(coils[0])
 
 
-def _external_trajectory(source: str | Path, file: Acquisitions) -> np.ndarray:
-    array = find_array(source, "data.trajectory", "the trajectory", usual=parts.TRAJECTORY_NAMES)
-    points = split_components(array.load(), array.label)
-    points = points.reshape(*([size for size in points.shape[:-1] if size > 1] or [1]), -1).astype(np.float32)
+def _other_groups(source: str | Path, setting: str, main: Path) -> dict[str, Acquisitions] | None:
+    """The raw data at "FILE", "FILE:GROUP" or a "GROUP" of `main`; None if `source` is no ISMRMRD file."""
+    name, group = split_source(source)
+    path = Path(name).expanduser() if name else main
+    if not path.is_file() or not guarded(is_ismrmrd, existing_file(path, setting)):
+        return None
+    return guarded(load_groups, path, group)
+
+
+def _external_trajectory(source: str | Path, file: Acquisitions) -> list[np.ndarray]:
+    """The positions (samples, components) of each readout that `source` lists."""
+    if groups := _other_groups(source, "data.trajectory", file.path):
+        other = _imaging(groups, "data.trajectory=FILE:GROUP")
+        return [other.points(index) for index in range(len(other))]
+    points = read_points(source, None).values.astype(np.float32)
     lengths = (file.fields["number_of_samples"][0], file.samples(0).shape[1])
-    if points.ndim == 3 and points.shape[1] not in lengths:
-        points = points.swapaxes(0, 1)
-    return points.reshape(-1, *points.shape[-2:])
+    if points.ndim > 2 and points.shape[-2] not in lengths:  # samples first, as MATLAB has them
+        points = np.moveaxis(points.T, 0, -1)
+    if points.ndim == 2:  # a flat list
+        length = next((length for length in lengths if len(points) % length == 0), len(points))
+        points = points.reshape(-1, length, points.shape[-1])
+    return list(points.reshape(-1, *np.atleast_2d(points).shape[-2:]))
 
 
-def _noise(file: Acquisitions, source: str | Path | None, coils: int, dwell: float) -> Tensor | None:
-    """The noise samples (coils, n), scaled to the bandwidth of readouts with this `dwell` time."""
-    if source is not None:
-        if Path(source).suffix.lower() not in (".h5", ".mrd", ".ismrmrd"):
-            return parts.read_noise(source, None, coils)
-        file = guarded(load_acquisitions, existing_file(source, "data.noise"), None)
-    flagged = file.flagged("NOISE_MEASUREMENT")
-    scans = file[flagged & (file.fields["active_channels"] == coils)]
+def _noise(
+    groups: dict[str, Acquisitions], source: str | Path | None, coils: int, file: Acquisitions
+) -> Tensor | None:
+    """The noise samples (coils, n), scaled to the bandwidth of the readouts in `file`."""
+    if source is not None and not (groups := _other_groups(source, "data.noise", file.path) or {}):
+        return parts.read_noise(source, None, coils)
+    flagged = [group[group.flagged("NOISE_MEASUREMENT")] for group in groups.values()]
+    usable = [each[each.fields["active_channels"] == coils] for each in flagged]
+    scans, path = max(usable, key=len), flagged[0].path
     if not len(scans):
         if source is not None:
-            raise InputError(f"data.noise: {file.path} has no noise scan with {coils} coils.")
-        if flagged.any():
-            logger.warning("The noise scans in %s are from other coils, and are not used.", file.path)
+            raise InputError(f"data.noise: {path} has no acquisition flagged as noise with {coils} coils.")
+        if any(flagged):
+            logger.warning("The noise scans in %s are from other coils, and are not used.", path)
         return None
     with np.errstate(all="ignore"):
-        factors = np.sqrt(scans.fields["sample_time_us"] / dwell)
+        factors = np.sqrt(scans.fields["sample_time_us"] / file.fields["sample_time_us"][0])
         factors[~((factors > 0) & (factors < np.inf))] = 1
         noise = np.hstack([scans.samples(index) * factor for index, factor in enumerate(factors)])
-    require_finite(noise, f"The noise scan in {file.path}")
+    require_finite(noise, f"The noise scan in {path}")
     return to_tensor(noise) if noise.any() else None
