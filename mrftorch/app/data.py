@@ -18,8 +18,9 @@ from mrftorch.app.settings import (
     SeriesData,
 )
 from mrftorch.app.targets import build_target
-from mrftorch.dictionary.dictionary import Model
+from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
+from mrftorch.io.arrays import ArrayFile
 from mrftorch.operators import EPI, LinearOperator, trajectories
 from mrftorch.recon.memory import require_room
 from mrftorch.scan import Scan, Series
@@ -34,6 +35,16 @@ def read_measurement(data: MeasuredData, frames: int) -> Scan | Series:
     own = {name: value for name, value in vars(data).items() if name not in common}
     scan = getattr(io, _READERS[type(data)])(data.path, frames=frames, slices=chosen_slices(data), **own)
     return with_side_maps(scan, data)
+
+
+def for_the_data(dictionary: Dictionary, data: Data) -> Dictionary:
+    """`dictionary`; without its basis if the data hold coefficients in place of frames."""
+    if dictionary.basis is None or type(data) not in (SeriesData, KspaceData):
+        return dictionary
+    shapes = ArrayFile(vars(data)["path"], "data.path").shapes.values()
+    sizes = {size for shape in shapes if len(shape) > 2 for size in shape}
+    compressed = dictionary.rank in sizes and dictionary.frames not in sizes
+    return Dictionary(dictionary.atoms, dictionary.values) if compressed else dictionary
 
 
 def with_side_maps(scan: Any, data: Data) -> Any:

@@ -93,7 +93,7 @@ def _atoms(job: Job) -> tuple[Any, dict[str, Tensor], int]:
     if isinstance(job.data, RawData) and job.sequence.frames == 1:
         return None, {}, 1
     if isinstance(job.atoms, LabDictionary):
-        dictionary = io.read_dictionary(**vars(job.atoms))
+        dictionary = data.for_the_data(io.read_dictionary(**vars(job.atoms)), job.data)
         return dictionary, {}, dictionary.frames
     model, grid = build_model(job.sequence), grid_values(job.atoms)
     return model, grid, _frames_of(model, grid)

@@ -82,6 +82,7 @@ class KspaceData(RawData):
     variable: str | None = setting(None, "The array that holds the k-space")
     axes: list[str] | None = setting(None, "The names of its axes, in order")
     trajectory_axes: list[str] | None = setting(None, "The names of the trajectory's axes, in order")
+    arm_order: Any = source("The arm that each readout takes, if not in turn: a list to repeat, or an array")
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Train:
 
     schedule: str | None = source("A table with columns such as flip_deg, tr_ms, te_ms and rf_phase_deg")
     frames: int | None = setting(None, "Use only the first frames; 1 makes a plain image", limits=(1, 10**6))
+    skip: int | None = setting(None, "Entries to leave out at the start, such as an inversion with no image")
     flip_deg: Any = source("A number, a list to repeat, a column's name or a file, in place of the table's")
     flip_rad: Any = source("Likewise")
     tr_ms: Any = source("Likewise")

@@ -39,7 +39,7 @@ def parameter_tables(
         return is_table(shape) and has_atoms((math.prod(shape) // width,), alike)
 
     apart: list[StoredArray] = []
-    if table is not None and not isinstance(table, str):
+    if isinstance(table, Sequence) and not isinstance(table, str):
         apart = [find_array(source, "dictionary.table", "a parameter", file) for source in table]
     elif table is None:
         named = [file.called(full) or file.called(bare) for full, bare in columns]
@@ -59,8 +59,8 @@ def parameter_tables(
         )
 
     what = f"a table with the {width} columns in dictionary.columns"
-    if isinstance(table, str):
-        array = find_array(table, "dictionary.table", what, file, fits=fits)
+    if table is not None:
+        array = find_array(str(table), "dictionary.table", what, file, fits=fits)
     else:
         array = file.choose(None, what, "dictionary.columns to match, or dictionary.table=NAME", fits=fits)
     if not is_table(array.shape):

@@ -66,6 +66,25 @@ def test_a_scan_gives_the_same_maps_in_every_format(command, tmp_path):
         assert_allclose(other.image("PDmap"), first.image("PDmap"), rtol=1e-3)
 
 
+def test_a_compressed_dictionary_matches_frames_or_coefficients(command):
+    atoms = bssfp_series().reshape(-1, FRAMES)
+    basis = np.linalg.svd(atoms)[2][:10].conj().T
+    np.savez("lab.npz", D=atoms @ basis, V=basis, t1_s=T1.ravel(), t2_s=T2.ravel())
+    for images in (bssfp_series(), bssfp_series() @ basis):
+        np.save("images.npy", images)
+        assert_maps(
+            command("data=series", "data.path=images.npy", "dictionary=file", "dictionary.path=lab.npz")
+        )
+
+
+def test_an_inversion_without_an_image_is_skipped(command):
+    np.save("images.npy", bssfp_series())
+    np.savetxt("flips.txt", [180, *paper_schedule(FRAMES).flip.rad2deg()])
+    settings = ("data=series", "data.path=images.npy", "sequence.flip_deg=flips.txt", *BSSFP)
+    assert "sequence.skip=1" in command(*settings).err
+    assert_maps(command(*settings, "sequence.skip=1"))
+
+
 def test_the_spiral_brain_reads_the_same_from_every_format(reference_data, tmp_path):
     stored = dict(np.load(reference_data / "spiral-brain/scan.npz"))
     for settings in in_every_format(tmp_path, *stored.values()):
