@@ -12,7 +12,8 @@ import pytest
 
 import mrftorch
 from docs import hooks
-from mrftorch.app import cli, schema
+from mrftorch.app import cli, schema, worker
+from mrftorch.app.run import run as run_job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,10 +34,25 @@ def run(words, monkeypatch):
         assert not exit.code, shlex.join(words)
 
 
-@each_page
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Where a reader starts. To save time, all share one cache, and a sweep's jobs run in this process."""
+
+    def run_here(job, folder, swept, threads):
+        run_job(job, folder, swept=swept)
+        return ""
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MRFTORCH_CACHE", str(tmp_path.parent / "manual-cache"))
+    monkeypatch.setattr(worker, "run", run_here)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    for file in tmp_path.glob("*.py"):
+        sys.modules.pop(file.stem, None)
+
+
+@each_page
+def test_the_examples_run(page, empty_folder, monkeypatch):
     names = {"__name__": "example"}
     for language, block in BLOCK.findall(page.read_text(encoding="utf-8")):
         if saved := re.search(r"^# Save as (\S+)$", block, re.MULTILINE):
@@ -74,9 +90,7 @@ def test_every_picture_is_shown():
     assert not [file.name for file in (ROOT / "docs/images").iterdir() if f"images/{file.name}" not in text]
 
 
-def test_the_docstrings_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MRFTORCH_CACHE", str(tmp_path / "cache"))
+def test_the_docstrings_examples_run(empty_folder):
     modules = [each.name for each in pkgutil.walk_packages(mrftorch.__path__, "mrftorch.")]
     results = {name: doctest.testmod(import_module(name), verbose=False) for name in modules}
     assert not [name for name, result in results.items() if result.failed]
