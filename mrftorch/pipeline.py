@@ -19,7 +19,7 @@ from mrftorch.io.cache import indexed_dictionary
 from mrftorch.io.checkpoint import load_network
 from mrftorch.nn import UnrolledNetwork
 from mrftorch.options import Options
-from mrftorch.recon.check import b1_warnings, check_fit, require_b1_fits
+from mrftorch.recon.check import IMAGE_LIMIT, b1_warnings, check_fit, require_b1_fits
 from mrftorch.recon.loop import Progress
 from mrftorch.recon.memory import require_room
 from mrftorch.recon.projection import ConeProjection
@@ -74,7 +74,7 @@ def reconstruct(
     with watch("setup"):
         estimate, costs = solve(scan, project, network, options, watch, callback)
     with watch("check"):
-        fit = check_fit(scan, estimate, dictionary, settled=options.solver != "template")
+        fit = check_fit(scan, estimate, dictionary, limit=_misfit_limit(options))
         warnings |= b1_warnings(given, estimate, dictionary) | fit.warnings
         residual = fit_residual(estimate, dictionary, scan.images if isinstance(scan, Series) else None)
     std: dict[str, Tensor] = {}
@@ -171,6 +171,12 @@ def _calibrated(scan: Scan | Series, dictionary: Dictionary, options: Options) -
     if options.virtual_coils is not None:
         scan = calibrate.compress_coils(scan, options.virtual_coils)
     return calibrate.estimate_coil_maps(calibrate.fill_b1(scan), dictionary.basis)
+
+
+def _misfit_limit(options: Options) -> float | None:
+    if options.solver == "template":
+        return math.inf  # It does not try to fit the data.
+    return IMAGE_LIMIT if options.preset == "series" else None
 
 
 def _idle_warnings(

@@ -12,8 +12,10 @@ from mrftorch.recon.misfit import misfit_of
 from mrftorch.recon.result import Reconstruction
 from mrftorch.scan import Scan, Series
 
-# Above the first share, explanations are tried; above the second, a fit is poor even without one.
-_SUSPECT, _POOR = 0.02, 0.055
+# Above this share, explanations are tried. Good simulated scans leave about 1%.
+_SUSPECT = 0.02
+# Above these, a fit is poor even without an explanation. Images carry the errors of whatever made them.
+KSPACE_LIMIT, IMAGE_LIMIT = 0.05, 0.1
 # Voxels fainter than this share of the bright ones hold little but noise.
 _FAINT = 0.2
 _MANY_AT_THE_EDGE, _MANY_HOLES = 0.3, 0.01
@@ -39,7 +41,7 @@ class Fit(NamedTuple):
 
 @torch.no_grad()
 def check_fit(
-    scan: Scan | Series, estimate: Reconstruction, dictionary: Dictionary, *, settled: bool = True
+    scan: Scan | Series, estimate: Reconstruction, dictionary: Dictionary, *, limit: float | None = None
 ) -> Fit:
     """Compare a scan with what its maps predict, and if they disagree, look for the cause.
 
@@ -47,7 +49,8 @@ def check_fit(
         scan: As it was reconstructed, with its coil maps.
         estimate: Its reconstruction. Outside a mask there must be no signal that is missing from it.
         dictionary: The one that it was matched to.
-        settled: Whether the solver aimed to fit the data. If not, only a named mistake is reported.
+        limit: The unexplained share above which to warn even if no mistake can be named. By default 5% for
+            k-space and 10% for images.
 
     >>> import mrftorch as mrf
     >>> atoms = mrf.Dictionary(torch.eye(3, 20), {"t1": torch.tensor([1.0, 2.0, 3.0])})
@@ -58,7 +61,9 @@ def check_fit(
     """
     misfit, warnings = misfit_of(scan, estimate), {}
     cause = explain(scan, estimate, dictionary) if misfit.total > _SUSPECT and scan.frames > 1 else None
-    if cause or (settled and misfit.total > _POOR):
+    if limit is None:
+        limit = IMAGE_LIMIT if isinstance(scan, Series) else KSPACE_LIMIT
+    if cause or misfit.total > limit:
         advice = f"They fit much better if {cause}" if cause else _CAUSES
         if not cause and isinstance(scan, Series):
             advice += ", as do frames with aliasing, and magnitude images against atoms that change sign"
@@ -104,16 +109,22 @@ def require_b1_fits(scan: Scan | Series, dictionary: Dictionary) -> None:
 
 
 def _where(by_frame: Tensor) -> str:
-    """The frames that fit far worse than most, if there are few enough to name."""
-    width = 1 + 2 * (len(by_frame) // 100)
-    smooth = torch.avg_pool1d(by_frame.square()[None], width, 1, width // 2, count_include_pad=False)[
-        0
-    ].sqrt()
-    bad = (smooth > 2 * smooth.median()) & (smooth > 0.4 * smooth.max())
-    edges = torch.nn.functional.pad(bad.int(), (1, 1)).diff().nonzero().view(-1, 2).tolist()
-    edges = sorted(sorted(edges, key=lambda span: -float(by_frame[span[0] : span[1]].square().sum()))[:4])
-    spans = [f"{first}–{end - 1}" if end > first + 1 else str(first) for first, end in edges]
-    return f", most of all in frames {', '.join(spans)}" if spans else ""
+    """The few frames at which the misfit leaps, if there are such."""
+    width = max(1, len(by_frame) // 100)
+    padded = torch.nn.functional.pad(by_frame.cpu().square()[None], (width, width - 1), "replicate")[0]
+    level = padded.unfold(0, width, 1).mean(1).sqrt()
+    before, after = level[:-width], level[width:]
+    leap = torch.where(after > 2 * before, after - before, 0)
+    frames: list[int] = []
+    while len(frames) < 3 and leap.max() > 1.5 * by_frame[by_frame > 0].median().nan_to_num():
+        best = int(leap.argmax())
+        rises = by_frame.cpu().diff(prepend=torch.zeros(1))[
+            (first := max(best - width + 1, 0)) : best + width
+        ]
+        frames.append(first + int(rises.argmax()))
+        leap[max(best - 4 * width, 0) : best + 4 * width] = 0
+    words = ", ".join(map(str, sorted(frames)))
+    return f", with a leap at frame{'s' * (len(frames) > 1)} {words}" if frames else ""
 
 
 def _edges(scan: Scan | Series, estimate: Reconstruction, dictionary: Dictionary) -> str:

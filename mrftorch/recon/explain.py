@@ -47,7 +47,8 @@ def _mistakes(
     for shift in range(1, reach + 1):
         early, late = frames < len(span) - shift, frames >= shift
         yield (
-            f"the scan lacks the first {shift} frames of the schedule: give it those, or its own schedule",
+            f"the scan lacks the first {shift} frames of the schedule: give it those, or if their pulses "
+            f"were not played, set sequence.skip={shift}",
             (span[frames[early] + shift], sums[early]),
         )
         yield (
@@ -133,7 +134,7 @@ def _order_of_arms(scan: Scan, span: Tensor) -> str | None:
     if not left[stride] < _MUCH_BETTER * left[1]:
         return None
     order = "in reverse order" if stride == arms - 1 else f"in steps of {stride}"
-    return f"the {arms} arms of the trajectory were played {order}: give data.trajectory in that order"
+    return f"the {arms} arms of the trajectory were played {order}: set data.arm_order"
 
 
 def _span(atoms: Tensor) -> Tensor:

@@ -92,4 +92,5 @@ def _of_images(series: Series, estimate: Reconstruction) -> tuple[Tensor, float,
     left = left.to(torch.promote_types(left.dtype, torch.float64))
     products = (left[0] * left[1].conj()).real
     signal = torch.linalg.vector_norm(measured, dim=-1).double().prod(0).sum()
-    return products.sum(0), float(signal), float(products.norm())
+    doubt = torch.linalg.vector_norm(left, dim=-1).prod(0).norm() / math.sqrt(series.frames)
+    return products.sum(0), float(signal), float(doubt)
