@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint docs
+.PHONY: run test test-floors lint docs
 
 run: .venv/run.stamp
 	$(BIN)/mrftorch $(ARGS)
 
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest $(ARGS)
+
+# The tests again, with every requirement at the lowest version that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	sed -n 's/^    "\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-floors/constraints.txt
+	.venv-floors/bin/python -m pip install --quiet --constraint .venv-floors/constraints.txt --editable ".[dev]"
+	.venv-floors/bin/python -m pytest $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
