@@ -38,7 +38,7 @@ def test_clearances_do_not_depend_on_the_batches(monkeypatch):
     monkeypatch.setattr(tree_cpu, "_NUMBERS_AT_ONCE", 1000)
     points = torch.randn(700, 3, dtype=torch.float64)
     nearest = torch.cdist(points, points).fill_diagonal_(torch.inf).amin(1)
-    torch.testing.assert_close(mrf.CoverTree(points).blocks_8, nearest)
+    torch.testing.assert_close(mrf.CoverTree(points)._blocks[-1], nearest)
 
 
 @pytest.mark.parametrize("shape", [(24, 30), (9, 11, 7)])

@@ -4,15 +4,18 @@ LLVM maps it to whatever vector registers the processor has. The arithmetic oper
 and a plain number on either side stands for 16 copies of itself.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
 
 # The stubs count an intrinsic's typing context among its arguments.
 intrinsic: Any = extending.intrinsic
@@ -34,6 +37,17 @@ class _Model(models.PrimitiveModel):
         super().__init__(
             manager, lanes, ir.VectorType(manager.lookup(lanes.number).get_value_type(), lanes.count)
         )
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An array that starts on a cache line. It is NumPy's, because NumPy asks the system for huge pages."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.empty(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def constant(like: Any, value: float) -> Any:
+    return like.type([like.type.element(value)] * like.type.count)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -205,6 +219,17 @@ def smallest(_: Any, lanes: Any) -> Any:
         return builder.extract_element(vector, _INT32(0))
 
     return lanes.number(lanes), generate
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where `left` < `right`, and `no` in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, *choices = _as_vectors(context, builder, values, signature.args, left)
+        return builder.select(builder.fcmp_ordered("<", a, b), *choices)
+
+    return left(left, right, yes, no), generate
 
 
 @intrinsic

@@ -95,6 +95,7 @@ def require_finite(tensor: Tensor, name: str) -> None:
     """Refuse NaN and infinity. Tensors without values, on `meta` or being compiled, pass."""
     if not has_values(tensor):
         return
+    tensor = torch.func.debug_unwrap(tensor)  # Under `vmap`, that is the whole batch.
     # A sum is one quick pass, and is finite whenever the values are, unless it overflows.
     if not tensor.detach().sum().isfinite() and (count := int((~tensor.isfinite()).sum())):
         raise InputError(f"{name} holds {count} NaN or infinite values; remove them or set them to zero.")

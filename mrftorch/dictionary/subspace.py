@@ -10,6 +10,7 @@ from mrftorch.errors import InputError
 
 # More atoms than this hardly move the leading singular vectors.
 _MOST_SAMPLES = 1 << 16
+_STRIP = 128
 
 
 def check_size(rank: int | None, tolerance: float | None, length: int) -> None:
@@ -30,9 +31,9 @@ def sample_of(count: int) -> Tensor:
 
 def unit_vectors(signals: Tensor) -> Tensor:
     """`signals`, `(..., frames)`, scaled to unit norm in double precision; zero stays zero."""
-    signals = signals.detach().to(torch.promote_types(signals.dtype, torch.float64))
+    signals = signals.detach().to(torch.promote_types(signals.dtype, torch.float64), copy=True)
     norms = torch.linalg.vector_norm(signals, dim=-1, keepdim=True)
-    return signals / torch.where(norms > 0, norms, 1)
+    return signals.div_(torch.where(norms > 0, norms, 1))
 
 
 def real_if_possible(signals: Tensor) -> Tensor:
@@ -48,6 +49,14 @@ def real_if_possible(signals: Tensor) -> Tensor:
     return real.contiguous()
 
 
+def _lower_gram(unit: Tensor) -> Tensor:
+    """The lower triangle of the Gram matrix, in strips: `eigh` reads no more, and it is half the work."""
+    gram = unit.new_zeros(unit.shape[1], unit.shape[1])
+    for first in range(0, len(gram), _STRIP):
+        gram[first:, first : first + _STRIP] = unit[:, first:].T @ unit[:, first : first + _STRIP].conj()
+    return gram
+
+
 def learn_basis(chunks: Iterable[Tensor], rank: int | None, tolerance: float | None) -> Tensor:
     """Orthonormal columns `(frames, rank)` for the unit atoms in `chunks`, each `(n, frames)`.
 
@@ -57,7 +66,7 @@ def learn_basis(chunks: Iterable[Tensor], rank: int | None, tolerance: float | N
     for chunk in chunks:
         check_size(rank, tolerance, chunk.shape[1])
         unit = unit_vectors(real_if_possible(chunk.detach()))
-        gram = gram + unit.T @ unit.conj()
+        gram = gram + _lower_gram(unit)
     energies, vectors = torch.linalg.eigh(gram)
     if tolerance is not None:
         rank = max(1, int((energies.cumsum(0) > tolerance**2 * energies.sum()).sum()))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mrftorch._runtime.kernels import Array, kernel, njit
+from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
 from mrftorch._runtime.tensors import move_together
 from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.physics.timeline import Timeline, Tissues
@@ -49,11 +49,11 @@ def simulate(
         for value in (table, prepared, effects, profile, parameters, orders, members, matrix)
     ]
     # NumPy asks the system for huge pages, which makes the first write several times faster.
-    result = np.empty((atoms, columns), dtype=arrays[0].dtype)
+    result = np.zeros((atoms, columns), dtype=arrays[0].dtype)
 
     def work(first: int, last: int) -> None:
         # Torch aligns its memory to cache lines.
-        space = torch.empty(4, max(parts * (frames + 1), _COLUMNS_AT_ONCE), width, dtype=dtype, device="cpu")
+        space = torch.empty(4, max(parts * (frames + 1), matrix.shape[1]), width, dtype=dtype, device="cpu")
         _blocks(first, last, *arrays, int(states is not None), parts, space.numpy(), result)
 
     run_in_chunks(work, len(members), 4)
@@ -75,7 +75,7 @@ def _group(states: Tensor, width: int) -> tuple[Tensor, Tensor]:
     return members.view(-1, width), states[members[::width]]
 
 
-@kernel
+@lean_kernel
 def _blocks(
     first: int,
     last: int,
@@ -108,14 +108,13 @@ def _blocks(
                 parts,
                 space,
             )
-        atoms = members[block]
         if len(weights):
-            _write_products(trace, weights, space[0], atoms, result)
-        else:
-            _write_signals(trace, parts, atoms, result)
+            _multiply(trace, weights, space[0])
+        source, step = (space[0], 1) if len(weights) else (trace, 3 - parts)
+        _write(source, members[block], step, result)
 
 
-@kernel
+@inner_kernel
 def _play(
     table: Array,
     prepared: Array,
@@ -193,45 +192,39 @@ def _play(
             store(trace, 2 * frame + 1, load(trace, 2 * frame + 1) + cosine * y - sine * x)
 
 
-@njit(inline="always")
+@inner_kernel
 def _turn(state: Array, row: int, cosine: Any, sine: Any) -> None:
     x, y = load(state, row), load(state, row + 1)
     store(state, row, cosine * x - sine * y)
     store(state, row + 1, cosine * y + sine * x)
 
 
-@njit(inline="always")
+@inner_kernel
 def _clear(state: Array, rows: int) -> None:
     for row in range(rows):
         store(state, row, 0.0)
 
 
-@kernel
-def _write_signals(trace: Array, parts: int, atoms: Array, result: Array) -> None:
-    frames = result.shape[1] // 2
-    for start in range(0, frames, _FRAMES_AT_ONCE):
-        count = min(_FRAMES_AT_ONCE, frames - start)
-        tile = trace[parts * start :]
-        for lane, atom in enumerate(atoms):
-            signal = result[atom, 2 * start :]
-            if parts == 1:
-                for frame in range(count):
-                    signal[2 * frame], signal[2 * frame + 1] = tile[frame, lane], 0
-            else:
-                for row in range(2 * count):
-                    signal[row] = tile[row, lane]
+@inner_kernel
+def _write(source: Array, atoms: Array, step: int, result: Array) -> None:
+    """Transpose the rows of `source` into every `step`-th column of `result`."""
+    rows = result.shape[1] // step
+    for start in range(0, rows, _FRAMES_AT_ONCE):
+        for lane in range(len(atoms)):
+            atom = atoms[lane]
+            for row in range(start, min(start + _FRAMES_AT_ONCE, rows)):
+                result[atom, row * step] = source[row, lane]
 
 
-@kernel
-def _write_products(trace: Array, weights: Array, sums: Array, atoms: Array, result: Array) -> None:
+@inner_kernel
+def _multiply(trace: Array, weights: Array, sums: Array) -> None:
     for column in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
         a = b = c = d = load(trace, 0) * 0.0
         for row in range(len(weights)):
             signal = load(trace, row)
             a, b = a + signal * weights[row, column], b + signal * weights[row, column + 1]
             c, d = c + signal * weights[row, column + 2], d + signal * weights[row, column + 3]
-        for offset, total in enumerate((a, b, c, d)):
-            store(sums, offset, total)
-        for lane, atom in enumerate(atoms):
-            for offset in range(min(_COLUMNS_AT_ONCE, result.shape[1] - column)):
-                result[atom, column + offset] = sums[offset, lane]
+        store(sums, column, a)
+        store(sums, column + 1, b)
+        store(sums, column + 2, c)
+        store(sums, column + 3, d)

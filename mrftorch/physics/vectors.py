@@ -6,28 +6,24 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from mrftorch._runtime.lanes import FUSE, Lanes, call_llvm, intrinsic, memory_access
+from mrftorch._runtime.lanes import FUSE, Lanes, call_llvm, constant, intrinsic, memory_access
 
 # Two AVX-512 registers: the second hides the latency of the first.
 BYTES = 128
 load, store = memory_access(lambda number: Lanes(number, 8 * BYTES // number.bitwidth))
 
 
-def _constant(like: Any, value: float) -> Any:
-    return like.type([like.type.element(value)] * like.type.count)
-
-
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    total = _constant(x, coefficients[-1])
+    total = constant(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
-        total = builder.fadd(builder.fmul(total, x, flags=FUSE), _constant(x, coefficient), flags=FUSE)
+        total = builder.fadd(builder.fmul(total, x, flags=FUSE), constant(x, coefficient), flags=FUSE)
     return total
 
 
 def _reduce(builder: Any, x: Any, period: float) -> tuple[Any, Any]:
     """The nearest whole number of periods in `x`, and the rest."""
-    whole = call_llvm(builder, "rint", builder.fmul(x, _constant(x, 1 / period)))
-    return whole, builder.fsub(x, builder.fmul(whole, _constant(x, period), flags=FUSE), flags=FUSE)
+    whole = call_llvm(builder, "rint", builder.fmul(x, constant(x, 1 / period)))
+    return whole, builder.fsub(x, builder.fmul(whole, constant(x, period), flags=FUSE), flags=FUSE)
 
 
 @intrinsic
@@ -37,12 +33,12 @@ def decay(typing: Any, lanes: Any) -> Any:
     terms, mantissa, bias, largest = (8, 23, 127, 40.0) if bits == 32 else (14, 52, 1023, 300.0)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        limit = _constant(values[0], largest)
+        limit = constant(values[0], largest)
         x = builder.select(builder.fcmp_ordered("<", values[0], limit), values[0], limit)
         halvings, rest = _reduce(builder, x, math.log(2))
         integers = ir.VectorType(ir.IntType(bits), x.type.count)
-        exponent = builder.fptosi(builder.fsub(_constant(x, bias), halvings), integers)
-        power = builder.bitcast(builder.shl(exponent, _constant(exponent, mantissa)), x.type)
+        exponent = builder.fptosi(builder.fsub(constant(x, bias), halvings), integers)
+        power = builder.bitcast(builder.shl(exponent, constant(exponent, mantissa)), x.type)
         series = [(-1) ** n / math.factorial(n) for n in range(terms)]
         return builder.fmul(_polynomial(builder, rest, series), power)
 
@@ -56,7 +52,7 @@ def sine_and_haversine(typing: Any, lanes: Any) -> Any:
     terms = 7 if bits == 32 else 11
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _, half = _reduce(builder, builder.fmul(values[0], _constant(values[0], 0.5)), math.pi)
+        _, half = _reduce(builder, builder.fmul(values[0], constant(values[0], 0.5)), math.pi)
         square = builder.fmul(half, half)
         odd = _polynomial(builder, square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(terms)])
         even = _polynomial(builder, square, [2 * (-1) ** n / math.factorial(2 * n) for n in range(terms)])

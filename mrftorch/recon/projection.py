@@ -116,7 +116,7 @@ class ConeProjection(nn.Module):
         index, density = index.view(shape), density.reshape(shape)
         occupied = density != 0
         maps = {
-            name: in_precision_of(values, density).take(index) * occupied
+            name: in_precision_of(values, density).index_select(0, index.flatten()).view(shape) * occupied
             for name, values in self.dictionary.values.items()
         }
         if self.hold is not None and held is not None:

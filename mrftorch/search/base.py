@@ -1,15 +1,13 @@
 """What the cover tree and the exhaustive search share: their points, metric and checks."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mrftorch._runtime.kernels import Array
 from mrftorch._runtime.tensors import (
     as_floating,
     complex_type,
@@ -47,7 +45,7 @@ def check_start(start: Tensor, shape: torch.Size, points: int) -> None:
         raise InputError(
             f"start is {start.dtype} of shape {tuple(start.shape)}; give indices of shape {tuple(shape)}."
         )
-    if has_values(start) and bool((start >= points).any()):
+    if has_values(start) and bool((torch.func.debug_unwrap(start) >= points).any()):
         raise InputError(f"start holds index {int(start.max())}, but there are only {points} points.")
 
 
@@ -164,14 +162,3 @@ class Search(nn.Module):
 
     def extra_repr(self) -> str:
         return f"points={len(self)}, dim={self.dim}, metric={self.metric}"
-
-
-def aligned(arrays: Iterable[Array]) -> list[Tensor]:
-    """Copies that start on a cache line. They are NumPy's, because NumPy asks the system for huge pages."""
-    copies = []
-    for array in arrays:
-        spare = np.empty(array.nbytes + 64, np.uint8)
-        copy = spare[-spare.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
-        copy[...] = array
-        copies.append(torch.from_numpy(copy))
-    return copies

@@ -3,28 +3,20 @@
 A *branch* is a node with the descendants that it still has at some scale. A block divides one branch into up
 to 16 smaller ones, by letting the coarsest children leave their parents. A small branch is a *leaf*: a few
 blocks in a row that hold all of its points.
-
-Beside its radius (maxdist), a branch has a *slab*: a box along its main directions, and a thickness across
-them. On a smooth manifold the slab is far thinner than the ball, so it can dismiss a branch even when the
-query lies far off the manifold, where all the balls are about equally near.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._runtime.kernels import Array, kernel, summing_kernel
+from mrftorch._runtime.kernels import Array, lean_kernel
 from mrftorch._runtime.lanes import LANES
 from mrftorch.search.build import Children
-from mrftorch.search.metric import alignment
+from mrftorch.search.metric import side_by_side
+from mrftorch.search.slabs import fit_slabs
 
-DIRECTIONS = 3
 # Measuring this many points costs as much as the slabs that would divide them.
-_LEAF = (1 + DIRECTIONS) * LANES
-_POWER_ITERATIONS = 3
-# Rows of `Blocks.extents`; the box has one middle and one half-width for each direction.
-RADIUS, THICKNESS, MIDDLE, HALF_WIDTH, EXTENTS = 0, 1, 2, 2 + DIRECTIONS, 2 + 2 * DIRECTIONS
+_LEAF = 4 * LANES
 
 
 class Blocks(NamedTuple):
@@ -35,18 +27,20 @@ class Blocks(NamedTuple):
     filled: Array  # (blocks,) lanes in use; in the first block of a leaf, those of the whole leaf
     below: Array  # (inner, 16) the block that divides each lane's branch
     extents: Array  # (inner, EXTENTS, 16); the radius is −∞ where there is nothing below
-    directions: Array  # (inner, width, DIRECTIONS, 16)
+    directions: Array  # (inner, head, DIRECTIONS, 16)
     thicknesses: Array  # (inner, width, 16) the slab's thickness along each coordinate
     sphere: Array  # (1,) the squared norm that all points share, or 0
+    clear: Array  # (blocks, 16) the squared clearances of the centres
     clearance: Array  # (points,) the distance to the nearest other node; 0 until it is measured
 
 
-def pack(rows: Array, half: int, level: Array, parent: Array, children: Children) -> Blocks:
-    order = _depth_first(int(np.argmax(level == 0)), children.first, children.child)
+def pack(rows: Array, half: int, level: Array, parent: Array, children: Children, head: int) -> Blocks:
+    order, pending = np.empty(len(children.child) + 1, np.int64), np.full(len(rows), np.argmax(level == 0))
+    _depth_first(children.first, children.child, pending, order)
     position = np.empty(len(rows), np.int64)
     position[order] = np.arange(len(order))
     firsts, lasts, below, leaves = _divide(position[parent[order]])
-    extents, directions, thicknesses = _fit_slabs(rows, half, order, firsts, lasts)
+    extents, directions, thicknesses = fit_slabs(rows, half, head, order, firsts, lasts)
 
     sizes = leaves[:, 1] - leaves[:, 0]
     spans = -(-sizes // LANES)
@@ -66,6 +60,7 @@ def pack(rows: Array, half: int, level: Array, parent: Array, children: Children
         directions,
         thicknesses,
         _sphere(rows),
+        np.zeros(nodes.shape, rows.dtype),
         np.zeros(len(rows), rows.dtype),
     )
 
@@ -85,158 +80,42 @@ def depth_of(blocks: Blocks) -> int:
     return depth
 
 
-@kernel
-def side_by_side(rows: Array, nodes: Array) -> Array:
-    """The rows `nodes`, `(blocks, 16)`, as `(blocks, width, 16)`."""
-    centres = np.empty((len(nodes), rows.shape[1], LANES), rows.dtype)
-    for block in range(len(nodes)):
-        for lane in range(LANES):
-            for i in range(rows.shape[1]):
-                centres[block, i, lane] = rows[nodes[block, lane], i]
-    return centres
-
-
-@kernel
-def _depth_first(root: int, first: Array, child: Array) -> Array:
+@lean_kernel
+def _depth_first(first: Array, child: Array, pending: Array, order: Array) -> None:
     """The nodes with the finest children first, which makes every branch a range that its node begins."""
-    order = np.empty(len(child) + 1, np.int64)
-    pending = [root]
+    last = 0
     for position in range(len(order)):
-        order[position] = node = pending.pop()
+        order[position] = node = pending[last]
         for i in range(first[node], first[node + 1]):
-            pending.append(child[i])
-    return order
+            pending[last], last = child[i], last + 1
+        last -= 1
 
 
-@kernel
 def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
     """Each inner block's branches as ranges of the depth-first order, what lies below them, and the leaves.
 
     Below a branch lies an inner block, or leaf k, written as ~k.
     """
-    branches, leaves = [(0, len(parent))], [(0, len(parent))]
-    (leaves if len(parent) > _LEAF else branches).pop()
-    blocks: list[Array] = []
-    while len(blocks) < len(branches):
-        first, last = branches[len(blocks)]
-        block = np.zeros((3, LANES), np.int32)
-        firsts, lasts, below = block[0], block[1], block[2]
-        firsts[:], lasts[0] = first, last
+    count, branches = len(parent), np.array([[0, len(parent)]])
+    if count <= _LEAF:
+        return *np.empty((3, 0, LANES), np.int32), branches
+    families, tiers = np.sort(parent[1:] * count + np.arange(1, count)), []
+    while len(branches):
+        firsts, lasts = np.repeat(branches[:, :1], LANES, axis=1), np.zeros((len(branches), LANES), np.int64)
+        lasts[:, 0] = branches[:, 1]
         for lane in range(1, LANES):
-            largest = 0
-            for other in range(lane):
-                if lasts[other] - firsts[other] > lasts[largest] - firsts[largest]:
-                    largest = other
-            if lasts[largest] - firsts[largest] <= LANES:
-                break
-            coarsest_child = lasts[largest] - 1
-            while parent[coarsest_child] != firsts[largest]:
-                coarsest_child = parent[coarsest_child]
-            firsts[lane], lasts[lane] = coarsest_child, lasts[largest]
+            (block,) = np.nonzero((lasts - firsts).max(axis=1) > LANES)
+            largest = block, (lasts - firsts)[block].argmax(axis=1)
+            coarsest_child = (
+                families[families.searchsorted(firsts[largest] * count + lasts[largest]) - 1] % count
+            )
+            firsts[block, lane], lasts[block, lane] = coarsest_child, lasts[largest]
             lasts[largest] = coarsest_child
-        for lane in range(LANES):
-            branch = (int(firsts[lane]), int(lasts[lane]))
-            if branch[1] - branch[0] > _LEAF:
-                below[lane] = len(branches)
-                branches.append(branch)
-            elif branch[1] - branch[0] > 1:
-                below[lane] = ~len(leaves)
-                leaves.append(branch)
-        blocks.append(block)
+        tiers.append(np.stack([firsts, lasts], axis=-1))
+        branches = tiers[-1][lasts - firsts > _LEAF]
 
-    table = np.empty((3, len(blocks), LANES), np.int32)
-    for index, block in enumerate(blocks):
-        for part in range(3):
-            for lane in range(LANES):
-                table[part, index, lane] = block[part, lane]
-    return table[0], table[1], table[2], np.array(leaves)
-
-
-@kernel
-def _fit_slabs(rows: Array, half: int, order: Array, firsts: Array, lasts: Array) -> tuple[Array, ...]:
-    width = rows.shape[1]
-    extents = np.zeros((len(firsts), EXTENTS, LANES), rows.dtype)
-    directions = np.zeros((len(firsts), width, DIRECTIONS, LANES), rows.dtype)
-    thicknesses = np.zeros((len(firsts), width, LANES), rows.dtype)
-    for block in range(len(firsts)):
-        for lane in range(LANES):
-            members = order[firsts[block, lane] : lasts[block, lane]]
-            if len(members) > 1:
-                offsets = _offsets(rows, half, members)
-                _fit_slab(offsets, extents[block, :, lane], directions[block, :, :, lane])
-                for rest in offsets:
-                    for i in range(width):
-                        thicknesses[block, i, lane] = max(thicknesses[block, i, lane], abs(rest[i]))
-            else:
-                extents[block, RADIUS, lane] = -math.inf
-    return extents, directions, thicknesses
-
-
-@kernel
-def _offsets(rows: Array, half: int, members: Array) -> Array:
-    """Each member minus the first, after turning it to the first one's phase."""
-    centre = rows[members[0]]
-    offsets = np.empty((len(members), len(centre)))
-    for index, member in enumerate(members):
-        row = rows[member]
-        cosine, sine = alignment(row, centre, half) if half else (1.0, 0.0)
-        for i in range(len(centre)):
-            offsets[index, i] = cosine * row[i] - centre[i]
-        if 0 < half < len(centre):
-            for i in range(half):
-                offsets[index, i] += sine * row[half + i]
-                offsets[index, half + i] -= sine * row[i]
-    return offsets
-
-
-@kernel
-def _fit_slab(offsets: Array, extents: Array, directions: Array) -> None:
-    """Find the offsets' main direction, remove it from them all, and repeat."""
-    longest, radius = _longest(offsets)
-    length = radius
-    for k in range(DIRECTIONS):
-        if length <= 1e-5 * radius:  # What is left is rounding, and not orthogonal to the directions so far.
-            break
-        direction = _main_direction(offsets, offsets[longest] / length, length)
-        low = high = 0.0
-        for offset in offsets:
-            along = _dot(offset, direction)
-            for i in range(len(offset)):
-                offset[i] -= along * direction[i]
-            low, high = min(low, along), max(high, along)
-        for i in range(len(direction)):
-            directions[i, k] = direction[i]
-        extents[MIDDLE + k], extents[HALF_WIDTH + k] = (high + low) / 2, (high - low) / 2
-        longest, length = _longest(offsets)
-    extents[RADIUS], extents[THICKNESS] = radius, length
-
-
-@kernel
-def _main_direction(offsets: Array, direction: Array, length: float) -> Array:
-    """By power iteration. Any unit vector in their span gives a valid slab, so it need not converge."""
-    for _ in range(_POWER_ITERATIONS):
-        image = np.zeros(len(direction))
-        for offset in offsets:
-            along = _dot(offset, direction) / length**2
-            for i in range(len(offset)):
-                image[i] += along * offset[i]
-        direction = image / math.sqrt(_dot(image, image))
-    return direction
-
-
-@summing_kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def _longest(offsets: Array) -> tuple[int, float]:
-    longest, most = 0, 0.0
-    for index, offset in enumerate(offsets):
-        squared = _dot(offset, offset)
-        if squared > most:
-            longest, most = index, squared
-    return longest, math.sqrt(most)
+    ranges = np.concatenate(tiers)
+    sizes, below = ranges[..., 1] - ranges[..., 0], np.zeros(ranges.shape[:2], np.int32)
+    is_inner, is_leaf = sizes > _LEAF, (sizes > 1) & (sizes <= _LEAF)
+    below[is_inner], below[is_leaf] = 1 + np.arange(is_inner.sum()), ~np.arange(is_leaf.sum())
+    return ranges[..., 0], ranges[..., 1], below, ranges[is_leaf]

@@ -1,14 +1,17 @@
 """The cover tree as a module."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mrftorch.errors import InputError
-from mrftorch.search.base import Search, aligned
+from mrftorch.search.base import Search
 from mrftorch.search.blocks import depth_of, pack
-from mrftorch.search.build import DUPLICATE, build, list_children
+from mrftorch.search.build import DUPLICATE, build, check_links, list_children
+from mrftorch.search.metric import as_rows
 from mrftorch.search.ops import tree_search
-from mrftorch.search.tree_cpu import clearances
+from mrftorch.search.slabs import principal_axes
+from mrftorch.search.tree_cpu import turned, with_clearances
 
 
 class CoverTree(Search):
@@ -67,10 +70,14 @@ class CoverTree(Search):
     def _adopt(self, rows: Tensor, links: tuple[Tensor, Tensor] | None) -> None:
         """Become the tree on `rows` that has these stored levels and parents, or else a new one."""
         if links is None:
-            level, parent = map(torch.from_numpy, build(rows.numpy(), self.part_length))
+            level, parent = build(rows.numpy(), self.part_length)
         else:
-            level, parent = _checked(len(rows), *(link.cpu() for link in links))
-        self._host_rows, self._links = rows, (level, parent)
+            level, parent = (link.cpu().numpy() for link in links)
+            check_links(rows.numpy(), self.part_length, level, parent)
+        self._host_rows, self._links = (
+            rows,
+            [torch.from_numpy(link.astype(np.int64)) for link in (level, parent)],
+        )
         self._lay_out()
 
     def _load(self, rows: Tensor, state: dict[str, Tensor], prefix: str) -> None:
@@ -82,26 +89,27 @@ class CoverTree(Search):
             self._adopt(rows, None)
 
     def _lay_out(self) -> None:
-        rows = self._host_rows.numpy()
-        arrays = (rows, self.part_length, *(link.numpy() for link in self._links))
+        rows, half = self._host_rows, self.part_length
+        principal = None if self.is_complex else principal_axes(rows[:, : self.dim].numpy())
+        self._axes, head = principal or (rows.new_empty(0, 0), rows.shape[1])
+        self._turned_rows = as_rows(turned(rows[:, : self.dim, None], self._axes)) if principal else rows
+        arrays = (self._turned_rows.numpy(), half, *(link.numpy() for link in self._links))
         children = list_children(*arrays)
-        blocks = pack(*arrays, children)
+        blocks = pack(*arrays, children, head)
         self._root, self._depth = int(blocks.nodes[0, 0]), depth_of(blocks)
-        blocks = blocks._replace(clearance=clearances(rows, children, blocks, self._depth, self.part_length))
-        self._children, self._blocks = aligned(children), aligned(blocks)
+        blocks = with_clearances(arrays[0], children, blocks, self._depth, half)
+        self._children, self._blocks = ([*map(torch.from_numpy, each)] for each in (children, blocks))
 
     def _run(
         self, queries: Tensor, start: Tensor, epsilon: float, stop: str, normalize: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        layout = (self._host_rows, self._children, self._blocks, self._root, self._depth, self.part_length)
+        layout = (
+            self._axes,
+            self._turned_rows,
+            self._children,
+            self._blocks,
+            self._root,
+            self._depth,
+            self.part_length,
+        )
         return tree_search(queries, start, *layout, epsilon, stop == "level", normalize)
-
-
-def _checked(count: int, level: Tensor, parent: Tensor) -> tuple[Tensor, Tensor]:
-    """The kernels trust the links, so those that come from a file must at least form a tree."""
-    if level.shape == parent.shape == (count,) and {level.dtype, parent.dtype} <= {torch.int32, torch.int64}:
-        is_root, above = level == 0, level[parent.clamp(0, count - 1)]
-        linked = (parent >= 0) & (parent < count) & (above >= 0) & ((above < level) | (level == DUPLICATE))
-        if is_root.sum() == 1 and torch.where(is_root, parent == -1, linked).all():
-            return level.to(torch.int64, copy=True), parent.to(torch.int64, copy=True)
-    raise InputError("The stored levels and parents do not form a tree; build it again from the points.")

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrftorch._runtime.kernels import Array, inner_kernel
+from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
 from mrftorch._runtime.lanes import (
     LANES,
     at_most,
     first_lane,
+    if_less,
     item,
     lane_count,
     less,
@@ -23,11 +24,14 @@ from mrftorch._runtime.lanes import (
     sqrt,
     store,
     with_lane,
+    zeros,
 )
-from mrftorch.search.block_distances import most_overlap, phase_allowance, squared_to_slabs, to_centres
-from mrftorch.search.blocks import DIRECTIONS, EXTENTS, RADIUS, Blocks
+from mrftorch.search.block_distances import most_overlap, phase_allowance, squared_to_slabs
+from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
+from mrftorch.search.centres import to_centres
 from mrftorch.search.metric import distance
+from mrftorch.search.slabs import DIRECTIONS, EXTENTS, RADIUS
 
 # Slabs cost three inner products a lane. With ε > 0 they pay once the balls leave more branches than this.
 _BALLS_SUFFICE = 4
@@ -52,45 +56,43 @@ def nearest_branch_first(
     best: int,
     best_distance: float,
     scratch: Scratch,
-    excluded: int,
+    floor: float,
 ) -> tuple[int, float, int]:
     """Depth-first search that drops a branch once its lower bound reaches best / (1 + ε).
 
     It ends at once if the best point's clearance shows that every other point lies beyond that limit.
-    The node `excluded` is never the answer.
+    No point whose squared distance is at most `floor` is the answer.
     """
     number, sphere = query.dtype.type, blocks.sphere[0]
     offsets, moduli, path, bounds = scratch
     best_squared, shrink = number(best_distance**2), number(1 / (1 + epsilon))
     if blocks.clearance[best] - best_distance >= best_distance * shrink:
         return best, best_distance, 0
-    limit = best_squared * shrink * shrink
     balls_suffice = _BALLS_SUFFICE if epsilon > 0 else 1
-    moduli[0] = -1
+    # Each lane keeps its own nearest point, so that no block waits for a comparison across the one before.
+    nearest, their_blocks = zeros(query) + best_squared, zeros(query) - 1
+    moduli[0], closing, settled = -1, number((1 + shrink) ** 2), 0
     block = depth = evaluations = np.int64(0)  # A plain 0 would have each callee compiled twice.
     while True:
         waiting, is_inner = item(blocks.filled, block), block < len(blocks.below)
         evaluations += waiting
         while True:
-            squared, overlap = to_centres(query, blocks.centres, block, half, offsets, is_inner)
-            # This turns NaN into infinity. NaN has no order, and would lead down a lane with nothing below.
-            squared = others = minimum(squared, math.inf)
-            while less(others, best_squared):
-                least = smallest(others)
-                lane = first_lane(at_most(others, least))
-                node = item(blocks.nodes, block * LANES + lane)
-                others = with_lane(others, lane, math.inf)
-                if node != excluded:
-                    best, best_squared, limit, away = node, least, least * shrink * shrink, math.sqrt(least)
-                    if item(blocks.clearance, best) - away >= away * shrink:
-                        return best, away, evaluations
-                    break
+            squared, overlap = to_centres(query, blocks.centres, block, half, offsets)
+            others = if_less(zeros(query) + floor, squared, squared, math.inf)
+            nearest, their_blocks = minimum(others, nearest), if_less(others, nearest, block, their_blocks)
+            settled |= at_most(others * closing, load(blocks.clear, block))
             if waiting <= LANES:
                 break
             block, waiting = block + 1, waiting - LANES
+        if settled:
+            break
+        best_squared = smallest(nearest)
+        limit = best_squared * shrink * shrink
 
         if is_inner:
-            bound = maximum(sqrt(squared) - load(blocks.extents, block * EXTENTS + RADIUS), 0)
+            # This turns NaN into infinity. NaN has no order, and would lead down a lane with nothing below.
+            away = sqrt(minimum(squared, math.inf))
+            bound = maximum(away - load(blocks.extents, block * EXTENTS + RADIUS), 0)
             bound = bound * bound
             if lane_count(at_most(bound, limit)) > balls_suffice:
                 if sphere > 0 and best_squared > _FAR * query_norm**2:
@@ -100,27 +102,32 @@ def nearest_branch_first(
                     closest = query_norm**2 + sphere - 2 * most
                     evaluations += (DIRECTIONS + 2) * waiting
                 else:
-                    closest = squared_to_slabs(blocks, block, squared, offsets)
+                    closest = squared_to_slabs(blocks, block, query, half, squared, offsets)
                     if half:
                         closest -= phase_allowance(blocks, block, squared, overlap, query_norm)
                     evaluations += DIRECTIONS * waiting
                 bound = maximum(closest, bound)
             path[depth] = block
             depth += 1
-        elif depth:
-            block, bound = item(path, depth - 1), load(bounds, depth - 1)
         else:
-            return best, math.sqrt(best_squared), evaluations
+            bound = load(bounds, max(depth - 1, 0))
 
-        while not less(bound, limit):
+        while depth and not less(bound, limit):
             depth -= 1
-            if depth == 0:
-                return best, math.sqrt(best_squared), evaluations
-            block, bound = item(path, depth - 1), load(bounds, depth - 1)
+            bound = load(bounds, max(depth - 1, 0))
+        if not depth:
+            break
         lane = first_lane(at_most(bound, smallest(bound)))
         # A whole-vector store, since a load would stall behind a store to a single lane.
         store(bounds, depth - 1, with_lane(bound, lane, math.inf))
-        block = item(blocks.below, block * LANES + lane)
+        block = item(blocks.below, item(path, depth - 1) * LANES + lane)
+
+    best_squared = smallest(nearest)
+    lane = first_lane(at_most(nearest, best_squared) | 1 << LANES - 1)
+    store(offsets, 0, their_blocks)
+    if item(offsets, lane) >= 0:
+        best = item(blocks.nodes, int(item(offsets, lane)) * LANES + lane)
+    return best, math.sqrt(best_squared), evaluations
 
 
 @inner_kernel
@@ -130,7 +137,7 @@ def _fill_moduli(query: Array, half: int, moduli: Array) -> None:
         moduli[i] = math.sqrt(query[real] ** 2 + query[real + half] ** 2) if half else abs(query[i])
 
 
-@inner_kernel
+@lean_kernel
 def level_by_level(
     rows: Array,
     children: Children,

@@ -1,12 +1,13 @@
 """The baseline: every query against every point."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrftorch._runtime.lanes import LANES
-from mrftorch.search.base import Search, aligned
-from mrftorch.search.blocks import side_by_side
+from mrftorch.search.base import Search
 from mrftorch.search.exhaustive_cpu import BLOCKS_AT_ONCE
+from mrftorch.search.metric import side_by_side
 from mrftorch.search.ops import exhaustive_search
 
 
@@ -24,7 +25,9 @@ class ExhaustiveSearch(Search):
         groups = -(-len(rows) // (BLOCKS_AT_ONCE * LANES))
         nodes = np.resize(order, (groups * BLOCKS_AT_ONCE, LANES)).astype(np.int32)
         squared_norms = np.einsum("ij,ij->i", rows, rows, dtype=np.float64).astype(rows.dtype)
-        self._blocks = aligned([side_by_side(rows, nodes), nodes, squared_norms[nodes]])
+        self._blocks = [
+            torch.from_numpy(each) for each in (side_by_side(rows, nodes), nodes, squared_norms[nodes])
+        ]
 
     def _run(
         self, queries: Tensor, start: Tensor, epsilon: float, stop: str, normalize: bool

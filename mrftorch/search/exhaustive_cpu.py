@@ -1,19 +1,28 @@
 """Exhaustive search on the CPU: a matrix product in registers, with near-ties measured by differences."""
 
-import math
-from functools import partial
-
 import numpy as np
 from torch import Tensor
 
-from mrftorch._runtime.kernels import Array, inner_kernel, kernel
-from mrftorch._runtime.lanes import at_most, first_lane, load, smallest, sqrt, store, zeros
+from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
+from mrftorch._runtime.lanes import (
+    LANES,
+    aligned_empty,
+    at_most,
+    first_lane,
+    item,
+    load,
+    smallest,
+    sqrt,
+    store,
+    zeros,
+)
 from mrftorch._runtime.threads import run_in_chunks
-from mrftorch.search.block_distances import Lanes, to_centres
+from mrftorch.search.centres import Lanes, to_centres
 from mrftorch.search.metric import rounding_margin
-from mrftorch.search.tiles import Queries, aligned_lanes, empty_results, flat, read_tile
+from mrftorch.search.tiles import empty_results, flat, read_rows
 
 _TILE, _FACTORS, BLOCKS_AT_ONCE = 64, 4, 4
+_NUMBERS_AT_ONCE = 1 << 18
 
 
 def search(
@@ -22,73 +31,69 @@ def search(
     centres, nodes, squared_norms = (array.numpy() for array in blocks)
     margin, largest = rounding_margin(rows), float(squared_norms.max())
     results = empty_results(queries)
-    problem = (flat(queries), centres, nodes, squared_norms, len(rows), half, normalize, margin, largest)
-    arrays = tuple(result.numpy() for result in results)
-    run_in_chunks(partial(_search_range, *problem, arrays), len(queries), _TILE)
+    source, width, parts = flat(queries), centres.shape[1], 2 if half else 1
+
+    def work(first: int, last: int) -> None:
+        tile, norms = np.zeros((last - first, max(width, 2 * half)), centres.dtype), np.empty(last - first)
+        read_rows(source, first, normalize, tile, norms)
+        (wanted,) = np.nonzero((norms != 0) | (not normalize))
+        tile, best, away = tile[wanted], np.zeros(len(wanted), np.int64), np.full(len(wanted), np.inf)
+        # With a free phase, a query gives two factors: for the real and the imaginary part of the product.
+        factors = np.zeros((len(tile) + _FACTORS, parts, width), centres.dtype)
+        factors[: len(tile), 0] = tile[:, :width]
+        if half:
+            factors[: len(tile), 1] = np.concatenate([tile[:, half:], -tile[:, :half]], axis=1)[:, :width]
+        squared = norms[wanted] ** 2
+        lanes = aligned_empty((_TILE * parts * BLOCKS_AT_ONCE + width, LANES), centres.dtype)
+        scratch = lanes[width:], lanes[:width], np.full(len(tile), np.inf, centres.dtype)
+        problem = (centres, nodes, squared_norms, half, margin * (squared + largest) - squared)
+        _nearest(tile, factors.reshape(-1, width), *problem, *scratch, best, away)
+        for result, blank, found in zip(results, (0, np.inf, 0), (best, away, len(rows)), strict=True):
+            result.numpy()[first:last] = blank
+            result.numpy()[first + wanted] = found
+
+    size = _TILE * (1 + _NUMBERS_AT_ONCE // (_TILE * width))
+    run_in_chunks(lambda i, j: [work(k, min(k + size, j)) for k in range(i, j, size)], len(queries), _TILE)
     return results
 
 
-@kernel
-def _search_range(
-    queries: Queries,
+@lean_kernel
+def _nearest(
+    queries: Array,
+    factors: Array,
     centres: Array,
     nodes: Array,
     squared_norms: Array,
-    points: int,
     half: int,
-    normalize: bool,
-    margin: float,
-    largest: float,
-    results: tuple[Array, Array, Array],
-    first: int,
-    last: int,
+    shifts: Array,
+    products: Array,
+    offsets: Array,
+    limits: Array,
+    best: Array,
+    best_distance: Array,
 ) -> None:
-    width = centres.shape[1]
-    tile, norms = np.zeros((_TILE, max(width, 2 * half)), centres.dtype), np.empty(_TILE)
-    # With a free phase, a query gives two factors: for the real and the imaginary part of the product.
+    """A point gets a second look if its score is within the query's limit: its best² plus its shift."""
     parts = 2 if half else 1
-    factors, limits = np.zeros((_TILE * parts, width), centres.dtype), np.empty(_TILE, centres.dtype)
-    products, offsets = aligned_lanes(_TILE * parts * BLOCKS_AT_ONCE, centres), aligned_lanes(width, centres)
-    wanted = np.empty(_TILE, np.int64)
-    best, best_distance, evaluations = results
-
-    for begin in range(first, last, _TILE):
-        end, count = min(begin + _TILE, last), 0
-        read_tile(queries, begin, end, normalize, tile, norms)
-        best[begin:end], best_distance[begin:end], evaluations[begin:end], limits[:] = (
-            0,
-            math.inf,
-            0,
-            math.inf,
-        )
-        for row in range(end - begin):
-            if norms[row] != 0 or not normalize:
-                for i in range(width):
-                    factors[count * parts, i] = tile[row, i]
-                    if half:
-                        factors[count * parts + 1, i] = (
-                            tile[row, half + i] if i < half else -tile[row, i - half]
-                        )
-                wanted[count], evaluations[begin + row], count = row, points, count + 1
-
+    for begin in range(0, len(queries), _TILE):
+        count = min(_TILE, len(queries) - begin)
+        tile = factors[begin * parts :]
         for group in range(0, len(centres), BLOCKS_AT_ONCE):
             for factor in range(0, count * parts, _FACTORS):
-                _multiply(factors, factor, centres, group, products)
+                _multiply(tile, factor, centres, group, products)
             for slot in range(count):
+                row = begin + slot
                 for k in range(BLOCKS_AT_ONCE):
                     overlap = load(products, slot * parts * BLOCKS_AT_ONCE + k)
                     if half:
                         imaginary = load(products, (slot * parts + 1) * BLOCKS_AT_ONCE + k)
                         overlap = sqrt(overlap * overlap + imaginary * imaginary)
-                    if not at_most(load(squared_norms, group + k) - 2 * overlap, limits[slot]):
+                    if not at_most(load(squared_norms, group + k) - 2 * overlap, item(limits, row)):
                         continue
-                    row = wanted[slot]
-                    away = sqrt(to_centres(tile[row], centres, group + k, half, offsets, False)[0])
+                    away = sqrt(to_centres(queries[row], centres, group + k, half, offsets)[0])
                     least = smallest(away)
-                    if least < best_distance[begin + row]:
-                        best[begin + row] = nodes[group + k, first_lane(at_most(away, least))]
-                        best_distance[begin + row] = least
-                        limits[slot] = least**2 - norms[row] ** 2 + margin * (norms[row] ** 2 + largest)
+                    if least < best_distance[row]:
+                        best[row] = nodes[group + k, first_lane(at_most(away, least))]
+                        best_distance[row], limits[row] = least, np.float64(least) ** 2 + shifts[row]
 
 
 @inner_kernel

@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from mrftorch._runtime.kernels import Array, inner_kernel, kernel
+from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
 from mrftorch._runtime.threads import run_in_chunks
-from mrftorch.search.tiles import Queries, read_tile
+from mrftorch.search.tiles import TILE, Queries, read_rows
 
 _STRIPES, _ALONG_STRIPES = 64, 1024
-# Rows transposed together: long runs to read, and still within the first-level cache.
-_TILE = 256
 
 
 def read_and_order(
@@ -19,26 +17,25 @@ def read_and_order(
     """The queries from `first` to `last` as rows of `width`, their norms, and the order to take them in."""
     rows = np.empty((last - first, width), queries.memory.dtype)
     norms, keys = np.empty(len(rows)), np.empty(len(rows), np.uint16)
-    run_in_chunks(
-        lambda i, j: _read(queries, first + i, half, normalize, rows[i:j], norms[i:j], keys[i:j]),
-        len(rows),
-        _TILE,
-    )
+
+    def read(i: int, j: int) -> None:
+        rows[i:j] = 0
+        read_rows(queries, first + i, normalize, rows[i:j], norms[i:j])
+        _fill_keys(rows[i:j], half, keys[i:j])
+
+    run_in_chunks(read, len(rows), 4 * TILE)
     return rows, norms, np.argsort(keys, kind="stable")
 
 
-@kernel
-def _read(
-    queries: Queries, first: int, half: int, normalize: bool, rows: Array, norms: Array, keys: Array
-) -> None:
+@lean_kernel
+def _fill_keys(rows: Array, half: int, keys: Array) -> None:
     """The keys run along stripes: coarsely with the second coordinate, and finely with the third."""
-    for begin in range(0, len(rows), _TILE):
-        end = min(begin + _TILE, len(rows))
-        rows[begin:end] = 0
-        read_tile(queries, first + begin, first + end, normalize, rows[begin:end], norms[begin:end])
-        for row in range(begin, end):
-            stripe = _bucket(rows[row], 1, half, _STRIPES)
-            keys[row] = stripe * _ALONG_STRIPES + _bucket(rows[row], 2, half, _ALONG_STRIPES)
+    for row in range(len(rows)):
+        key = 0
+        for coordinate in range(1, 3):
+            count = _STRIPES if coordinate == 1 else _ALONG_STRIPES
+            key = key * count + _bucket(rows[row], coordinate, half, count)
+        keys[row] = key
 
 
 @inner_kernel

@@ -9,14 +9,17 @@ unit vectors that lie 1e-4 from each other.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.kernels import Array, summing_kernel
+from mrftorch._runtime.kernels import Array, lean_kernel, summing_kernel
+from mrftorch._runtime.lanes import aligned_empty, prefetch
+from mrftorch._runtime.threads import run_in_chunks
 
-_PAIR_NUMBERS = 1 << 22
+_PAIR_NUMBERS, _NUMBERS_IN_CACHE = 1 << 22, 1 << 16
 
 
 def padded(dim: int) -> int:
@@ -32,6 +35,15 @@ def as_rows(parts: Tensor) -> Tensor:
     """`(n, dim, parts)` as contiguous rows."""
     dim = parts.shape[1]
     return torch.nn.functional.pad(parts.mT, (0, padded(dim) - dim)).flatten(1).contiguous()
+
+
+def side_by_side(rows: Array, nodes: Array) -> Array:
+    """The rows `nodes`, `(blocks, 16)`, as `(blocks, width, 16)`."""
+    blocks = aligned_empty((len(nodes), rows.shape[1], nodes.shape[1]), rows.dtype)
+    size = 1 + _NUMBERS_IN_CACHE // blocks[0].size
+    for first in range(0, len(nodes), size):
+        blocks[first : first + size] = rows.take(nodes[first : first + size], axis=0).mT
+    return blocks
 
 
 @summing_kernel
@@ -68,22 +80,48 @@ def distance(query: Array, point: Array, half: int) -> float:
     return math.sqrt(total)
 
 
+def distances(queries: Array, query: Array, points: Array, point: Array, half: int) -> Array:
+    """Distances between the rows `queries[query]` and `points[point]`, for indices that broadcast."""
+    shape = np.broadcast_shapes(query.shape, point.shape)
+    query, point = (i if i.shape == shape else np.broadcast_to(i, shape).copy() for i in (query, point))
+    result = np.empty(shape, points.dtype)
+    work = partial(_distances, queries, query.ravel(), points, point.ravel(), half, result.ravel())
+    run_in_chunks(work, result.size, 1 + _PAIR_NUMBERS // 16 // points.shape[1])
+    return result
+
+
+@lean_kernel
+def _distances(
+    queries: Array, query: Array, points: Array, point: Array, half: int, result: Array, first: int, last: int
+) -> None:
+    for pair in range(first, last):
+        soon = query[min(pair + 8, last - 1)] * queries.shape[1]
+        prefetch(queries, soon)
+        prefetch(queries, soon + 16)
+        result[pair] = distance(queries[query[pair]], points[point[pair]], half)
+
+
 def pair_distances(queries: Tensor, points: Tensor, query: Tensor, point: Tensor, half: int) -> Tensor:
     """Distances between the rows `queries[query]` and `points[point]`, in bounded memory on any device."""
     size = max(1, _PAIR_NUMBERS // queries.shape[1])
-    distances = []
-    for some_queries, some_points in zip(query.split(size), point.split(size), strict=True):
-        a, b = queries[some_queries], points[some_points]
-        if half:
-            a, b = _as_complex(a, half), _as_complex(b, half)
-            overlap = (b.conj() * a).sum(1)
-            b = b * torch.where(overlap == 0, 1, overlap.sgn()).unsqueeze(1)
-        distances.append(torch.linalg.vector_norm(a - b, dim=1))
-    return torch.cat(distances)
+    pairs = zip(query.split(size), point.split(size), strict=True)
+    return torch.cat([offsets(points[j], queries[i], half).norm(dim=-1) for i, j in pairs])
+
+
+def offsets(rows: Tensor, centres: Tensor, half: int) -> Tensor:
+    """`rows` minus `centres`, after turning each row to its centre's phase if that is free."""
+    if not half:
+        return rows - centres
+    rows, centres = _as_complex(rows, half), _as_complex(centres, half)
+    overlap = (rows.conj() * centres).sum(-1, keepdim=True)
+    offset = rows * torch.where(overlap == 0, 1, overlap.sgn()) - centres
+    return torch.cat([offset.real, offset.imag], dim=-1)
 
 
 def _as_complex(rows: Tensor, half: int) -> Tensor:
-    return torch.complex(rows[:, :half], rows[:, half:] if rows.shape[1] > half else torch.zeros_like(rows))
+    return torch.complex(
+        rows[..., :half], rows[..., half:] if rows.shape[-1] > half else torch.zeros_like(rows)
+    )
 
 
 def rounding_margin(rows: Tensor) -> float:

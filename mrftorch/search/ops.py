@@ -7,6 +7,7 @@ Queries are real `(n, dim, parts)` of any strides. With `normalize`, each is sca
 zero query gets no search: its distance is infinite and its index arbitrary.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,8 +18,8 @@ from mrftorch.search import exhaustive_cpu, exhaustive_torch, tree_cpu
 from mrftorch.search.tiles import empty_results
 
 _ARGUMENTS = {
-    "tree_search": "Tensor start, Tensor rows, Tensor[] children, Tensor[] blocks, int root, int depth, "
-    "int half, float epsilon, bool level_rule",
+    "tree_search": "Tensor start, Tensor axes, Tensor rows, Tensor[] children, Tensor[] blocks, int root, "
+    "int depth, int half, float epsilon, bool level_rule",
     "exhaustive_search": "Tensor rows, Tensor[] blocks, int half",
 }
 
@@ -32,6 +33,18 @@ def _tree_search_on_the_host(queries: Tensor, start: Tensor, *others: Any) -> tu
     return tuple(part.clone() for part in move_together(found, queries.device))
 
 
+def _as_one_batch(name: str, batch: Any, axes: Any, queries: Tensor, second: Tensor, *others: Any) -> Any:
+    """The rule for `torch.vmap`. Of the arguments, only the queries and the tree's `start` may be mapped."""
+
+    def flat(tensor: Tensor, axis: int | None) -> Tensor:
+        mapped = tensor.expand(batch.batch_size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+        return mapped.flatten(0, 1)
+
+    second = flat(second, axes[1]) if name == "tree_search" else second
+    found = getattr(torch.ops.mrftorch, name)(flat(queries, axes[0]), second, *others)
+    return tuple(part.unflatten(0, (batch.batch_size, -1)) for part in found), (0, 0, 0)
+
+
 for _name, _compiled, _generic in (
     ("tree_search", tree_cpu.search, _tree_search_on_the_host),
     ("exhaustive_search", exhaustive_cpu.search, exhaustive_torch.search),
@@ -41,6 +54,7 @@ for _name, _compiled, _generic in (
     torch.library.impl(f"mrftorch::{_name}", "cpu", _compiled)
     torch.library.impl(f"mrftorch::{_name}", "default", _generic)
     torch.library.register_fake(f"mrftorch::{_name}", _shapes_only)
+    torch.library.register_vmap(f"mrftorch::{_name}", partial(_as_one_batch, _name))
 
 tree_search = torch.ops.mrftorch.tree_search
 exhaustive_search = torch.ops.mrftorch.exhaustive_search

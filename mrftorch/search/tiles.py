@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.kernels import Array, inner_kernel, kernel, summing_kernel
-from mrftorch._runtime.lanes import LANES, item
+from mrftorch._runtime.kernels import Array, summing_kernel
+from mrftorch._runtime.lanes import item
+
+# Rows transposed together: long runs to read, and still within the first-level cache.
+TILE = 256
 
 
 class Queries(NamedTuple):
@@ -34,38 +37,24 @@ def flat(queries: Tensor) -> Queries:
     return Queries(memory, *queries.shape[1:], *queries.stride())
 
 
-@kernel
-def aligned_lanes(count: int, like: Array) -> Array:
-    """Scratch of `(count, 16)` in which no row straddles a cache line."""
-    spare = np.zeros((count + 1) * LANES, like.dtype)
-    shift = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
-    return spare[shift : shift + count * LANES].reshape(count, LANES)
-
-
-@inner_kernel
-def read_tile(queries: Queries, first: int, last: int, normalize: bool, tile: Array, norms: Array) -> None:
-    """Copy the queries from `first` to `last` into the rows of `tile`, and fill in `norms`."""
+@summing_kernel
+def read_rows(queries: Queries, first: int, normalize: bool, rows: Array, norms: Array) -> None:
+    """Copy queries from `first` on into the zeros of `rows`, scaled to norm 1 if asked; fill in `norms`."""
     memory, dim, parts, query_stride, coordinate_stride, part_stride = queries
     length = -(-dim // 4) * 4
-    for i in range(dim):
-        for part in range(parts):
-            column = tile[:, part * length + i]
+    for begin in range(0, len(rows), TILE):
+        end = min(begin + TILE, len(rows))
+        for column in range(parts * dim):
+            part, i = divmod(column, dim)
             source = first * query_stride + i * coordinate_stride + part * part_stride
-            for row in range(last - first):
-                column[row] = item(memory, source + row * query_stride)
-    for row in range(last - first):
-        norms[row] = _norm(tile[row], normalize)
-
-
-@summing_kernel
-def _norm(row: Array, normalize: bool) -> float:
-    """The norm of `row`, after scaling it to 1 if asked. In double, squares cannot overflow."""
-    squared = 0.0
-    for i in range(len(row)):
-        squared += np.float64(row[i]) ** 2
-    if not (normalize and squared > 0):
-        return math.sqrt(squared)
-    scale = 1 / math.sqrt(squared)
-    for i in range(len(row)):
-        row[i] *= scale
-    return 1.0
+            for row in range(begin, end):
+                rows[row, part * length + i] = item(memory, source + row * query_stride)
+        for row in range(begin, end):
+            squared = 0.0  # In double, squares cannot overflow.
+            for i in range(rows.shape[1]):
+                squared += np.float64(rows[row, i]) ** 2
+            norms[row] = math.sqrt(squared)
+            if normalize and squared > 0:
+                scale, norms[row] = 1 / norms[row], 1
+                for i in range(rows.shape[1]):
+                    rows[row, i] *= scale

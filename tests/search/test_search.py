@@ -2,7 +2,9 @@ import copy
 import io
 import multiprocessing
 import threading
+import time
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -11,7 +13,7 @@ from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from mrftorch._runtime import threads as _threads
-from mrftorch.search import base, cover_tree, exhaustive, exhaustive_torch
+from mrftorch.search import base, cover_tree, exhaustive, exhaustive_cpu, exhaustive_torch, tree_cpu
 from tests.stand_in import DEVICE, stand_in
 
 METRICS = ["euclidean", "phase_invariant"]
@@ -166,6 +168,31 @@ def test_single_precision_tells_close_points_apart(implementation, kind, metric)
     assert torch.equal(kind(points, metric=metric).search(points).index, torch.arange(2000))
 
 
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_long_points_of_low_rank_are_turned_and_keep_the_bound(check_bound, metric, dtype):
+    points = sheet(1500, 10, dtype) @ torch.randn(10, 50, dtype=dtype) + 1e-4 * torch.randn(1500, 50)
+    noise = torch.randn(60, 50, dtype=dtype if metric == "euclidean" else dtype.to_complex())
+    queries = points[:60] + noise * torch.logspace(-5, 1, 60)[:, None]
+    tree = mrf.CoverTree(points, metric=metric)
+    assert tree._axes.shape == (50, 50)
+    for epsilon, stop in ((0, "node"), (0.4, "node"), (0.4, "level")):
+        check_bound(tree, points, queries, epsilon, stop=stop)
+
+
+def test_the_tree_is_that_of_inserting_point_by_point():
+    """Each point goes under the nearest earlier node that covers it."""
+    points = sheet(1200, 5, torch.float64)
+    tree, apart = mrf.CoverTree(points), true_distances(points, points, "euclidean")
+    root = int(tree.level.argmin())
+    order = [root, *(i for i in np.random.default_rng(0).permutation(1200).tolist() if i != root)]
+    sigma, level, parent = apart[root].max(), tree.level, tree.parent
+    for turn, point in enumerate(order[1:], 1):
+        earlier = torch.tensor(order[:turn])
+        away = apart[point, earlier]
+        assert parent[point] == earlier[away.where(away <= sigma * 0.5 ** level[earlier], torch.inf).argmin()]
+
+
 def test_far_queries_stay_cheap_at_epsilon_zero():
     points = sheet(30000, 16, torch.float32)
     tree, noise = mrf.CoverTree(points), normalize(torch.randn(300, 16))
@@ -255,18 +282,27 @@ def test_state_survives_copies_and_casts():
         assert torch.equal(twin.search(queries).index, expected)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_kernels_use_as_many_threads_as_torch(threads):
-    before, seen, meeting = torch.get_num_threads(), set(), threading.Barrier(threads, timeout=60)
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("kind", "module", "kernel"),
+    [(mrf.CoverTree, tree_cpu, "_by_blocks"), (mrf.ExhaustiveSearch, exhaustive_cpu, "_nearest")],
+)
+def test_a_search_uses_as_many_threads_as_torch(monkeypatch, kind, module, kernel, threads):
+    search, compiled = kind(torch.randn(50, 2)), getattr(module, kernel)
+    before, seen, everyone_came = torch.get_num_threads(), set(), threading.Event()
 
-    def kernel(first, last):
+    def watched(*arguments):
         seen.add(threading.get_ident())
-        meeting.wait()
+        if len(seen) >= threads:
+            everyone_came.set()
+        everyone_came.wait(5)
+        time.sleep(0.005)  # A thread too many gets its chance to take a share.
+        compiled(*arguments)
 
+    monkeypatch.setattr(module, kernel, watched)
     torch.set_num_threads(threads)
     try:
-        _threads.run_in_chunks(kernel, 256, 64)
-        mrf.CoverTree(torch.randn(50, 2)).search(torch.randn(999, 2))
+        search.search(torch.randn(999, 2))
         assert len(seen) == torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
@@ -307,6 +343,7 @@ def test_search_works_after_a_fork():
         (lambda tree: tree.search(torch.ones(2, 3), start=torch.tensor([0])), "shape"),
         (lambda tree: tree.search(torch.ones(2, 3), stop="soon"), str(base.STOP_RULES)[1:-1]),
         (lambda tree: mrf.CoverTree(torch.empty(0, 3)), "at least one point"),
+        (lambda tree: mrf.CoverTree(1e30 * torch.eye(3)), "too far apart"),
         (lambda tree: mrf.CoverTree(torch.full((2, 3), torch.inf)), "infinite"),
         (lambda tree: tree.load_state_dict({**tree.state_dict(), "parent": torch.tensor([1, 2, 0])}), "tree"),
     ],

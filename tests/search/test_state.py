@@ -56,7 +56,16 @@ def test_a_state_dict_may_hold_the_links(factor):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("parent", 300), ("parent", -2), ("parent", 7), ("level", 0), ("level", -2)]
+    ("name", "value"),
+    [
+        ("parent", 300),
+        ("parent", -2),
+        ("parent", 7),
+        ("level", 0),
+        ("level", -2),
+        ("level", -1),
+        ("level", 40),
+    ],
 )
 def test_links_that_form_no_tree_are_refused_and_change_nothing(name, value):
     points = torch.randn(300, 3)
@@ -67,3 +76,14 @@ def test_links_that_form_no_tree_are_refused_and_change_nothing(name, value):
         tree.load_state_dict(state)
     assert torch.equal(tree.points, points)
     assert_finds_its_own_points(tree, points)
+
+
+@pytest.mark.parametrize("search", ["cover_tree", "exhaustive"])
+def test_vmap_gives_what_a_loop_gives(search):
+    dictionary = mrf.Dictionary(torch.randn(200, 4), {"t1": torch.rand(200)})
+    project, batch = mrf.ConeProjection(dictionary, search=search), torch.randn(4, 3, 5, 6) * 1j
+    found = torch.vmap(lambda images: project(images).maps["t1"], in_dims=1)(batch)
+    assert torch.equal(found, torch.stack([project(images).maps["t1"] for images in batch.unbind(1)]))
+    batch[0, 1, 2, 3] = torch.nan
+    with pytest.raises(mrf.InputError, match="NaN"):
+        torch.vmap(lambda images: project(images).index, in_dims=1)(batch)
