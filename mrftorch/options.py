@@ -56,7 +56,10 @@ class Options:
         Derived("the variable MRFTORCH_CACHE, or ~/.cache/mrftorch", _cache_folder),
         "Folder for dictionaries and their trees; null for none",
     )
-    uncertainty: bool = setting(follows("refine.name", True, none=False), "Give maps of standard deviation")
+    uncertainty: bool = setting(
+        Derived("true with refinement", lambda get: get("refine.name") != "none"),
+        "Give maps of standard deviation",
+    )
     demodulate: bool = setting(
         False, "Remove the RF phase, which the receiver did not follow", key="data.demodulate"
     )

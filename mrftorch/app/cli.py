@@ -72,10 +72,8 @@ def _run_alone(composed: DictConfig) -> None:
     if runtime.choices["hydra/launcher"] != "basic":
         raise InputError("Hydra uses a launcher only in a sweep. Add -m to the command.")
     job = config.resolve(composed)
-    from mrftorch.app.run import run
-
     folder = Path(runtime.output_dir)
-    print_report(run(job, folder), folder)
+    print_report(worker.load_run()(job, folder), folder)
 
 
 def _quoted(argument: str) -> str:

@@ -100,7 +100,10 @@ def job_names(combinations: list[dict[str, str]]) -> list[str]:
         for each in combinations
     ]
     names = [
-        re.sub(r"[^\w.,=+-]", "_", name).encode()[:_LONGEST_NAME].decode(errors="ignore") for name in names
+        re.sub(r"[^\w.,=+-]", "_", re.sub(r"\{_target_:|\}", "", name))
+        .encode()[:_LONGEST_NAME]
+        .decode(errors="ignore")
+        for name in names
     ]
     if len({name.lower() for name in names}) < len(names):
         return [f"{number},{name}" for number, name in enumerate(names)]

@@ -5,6 +5,8 @@ failure and starts another. Otherwise one worker serves job after job, so torch 
 answers are pickles on the worker's own pipes.
 """
 
+import atexit
+import gc
 import os
 import pickle
 import queue
@@ -13,6 +15,7 @@ import subprocess
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -56,6 +59,20 @@ def stop() -> None:
         _process = None
 
 
+def load_run() -> Callable[..., Any]:
+    """The function that runs a job, with torch and all else that it needs."""
+    if is_first := "torch" not in sys.modules:
+        # Modules last as long as the process. Searching them for garbage, now and at exit, takes a second.
+        gc.disable()
+    from mrftorch.app.run import run
+
+    if is_first:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+    return run
+
+
 def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
@@ -70,8 +87,7 @@ def _serve() -> None:
             os._exit(0)  # The launcher is gone, so nobody waits for the job in hand.
 
     threading.Thread(target=listen, daemon=True).start()
-    from mrftorch.app.run import run
-
+    run = load_run()
     while True:
         job, folder, swept, alone = requests.get()
         failure = ""

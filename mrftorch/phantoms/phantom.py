@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mrftorch._runtime.tensors import as_floating, in_precision_of
@@ -36,6 +35,8 @@ class Phantom(TensorValue):
         """This object with each (T1, T2) moved to the nearest pair, by ratio, in a dictionary's `values`."""
         if "t1" not in values or "t2" not in values:
             raise InputError(f"To put tissues on a grid, it must have t1 and t2; it has {', '.join(values)}.")
+        from scipy.spatial import KDTree
+
         filled = self.maps["pd"] != 0
         grid = torch.stack([values["t1"], values["t2"]], dim=1).detach().cpu().double()
         grid = grid[(grid > 0).all(dim=1)]
