@@ -14,12 +14,14 @@ from experiments.benchmarks import (
     search,
     simulation,
     spiral,
+    start_up,
     volume,
 )
 from experiments.benchmarks.report import table
 from mrftorch._runtime.atomic import atomic_path
 
 BENCHMARKS = {
+    "start-up": start_up.run,
     "search": search.run,
     "other-searches": search.run_other_cases,
     "iteration": iteration.run,

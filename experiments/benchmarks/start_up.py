@@ -37,7 +37,9 @@ def run() -> list[Row]:
             rows.append(Row("first run", version, command(version)))
         cases = {"cached": (), "missing file": ("data=kspace", "data.path=missing.npz")}
         for case, arguments in cases.items():
-            turns = [[command(each, *arguments, check=not arguments) for each in VERSIONS] for _ in range(_ROUNDS)]
+            turns = [
+                [command(each, *arguments, check=not arguments) for each in VERSIONS] for _ in range(_ROUNDS)
+            ]
             medians = map(statistics.median, zip(*turns, strict=True))
             rows += [Row(case, version, seconds) for version, seconds in zip(VERSIONS, medians, strict=True)]
         for version in VERSIONS:

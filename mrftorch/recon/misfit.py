@@ -54,11 +54,10 @@ def _of_kspace(scan: Scan, estimate: Reconstruction) -> tuple[Tensor, float, flo
     )
     # One row for each coil of each slice, with noise of its own.
     measured, predicted = (each.movedim(-2, 0).flatten(0, -3).flatten(1) for each in (measured, predicted))
-    if (places := scan.positions()) is None:
+    if (radius := _radii(scan)) is None:
         strength = predicted.abs().sum(0)
         centre, rim = torch.ones_like(strength, dtype=torch.bool), strength <= strength.median()
     else:
-        radius = torch.linalg.vector_norm(places, dim=-1).flatten()
         centre = radius <= max(_CENTRE, _CENTRE_CELLS / max(scan.shape), float(radius.min()))
         rim = radius >= _RIM * radius.max()
     inner, outer = centre.nonzero()[:, 0], rim.nonzero()[:, 0]
@@ -71,6 +70,15 @@ def _of_kspace(scan: Scan, estimate: Reconstruction) -> tuple[Tensor, float, flo
     excess.index_add_(0, inner // scan.kspace.shape[-1], left.sum(0) - noise.sum())
     doubt = float(noise.norm()) * math.sqrt(len(inner) * (1 + 2 * len(inner) / len(outer)))
     return excess, float(measured[:, inner].abs().double().square().sum()), doubt
+
+
+def _radii(scan: Scan) -> Tensor | None:
+    """Each sample's distance from the centre of k-space, flat."""
+    if scan.rows is None or scan.sampling is not None:
+        places = scan.positions()
+        return None if places is None else torch.linalg.vector_norm(places, dim=-1).flatten()
+    squares = [((torch.arange(size, device=scan.rows.device) - size // 2) / size) ** 2 for size in scan.shape]
+    return torch.stack(torch.meshgrid(*squares, indexing="ij")).sum(0).sqrt()[scan.rows].flatten()
 
 
 def _of_images(series: Series, estimate: Reconstruction) -> tuple[Tensor, float, float]:
