@@ -42,7 +42,17 @@ class TrainingState(NamedTuple):
 def save_network(
     path: str | os.PathLike[str], network: UnrolledNetwork, *, training: TrainingState | None = None
 ) -> None:
-    """Write `network` with its dictionary and subspace. The signal model is not stored."""
+    """Write `network` with its dictionary and subspace. The signal model is not stored.
+
+    >>> import tempfile, mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1, 20), tr=0.012))
+    >>> atoms = Dictionary.simulate(model, t1=torch.linspace(0.3, 2, 9), t2=torch.full((9,), 0.1), rank=3)
+    >>> network = UnrolledNetwork(ConeProjection(atoms), ConvolutionalPrior(3), iterations=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_network(f"{folder}/network.npz", network)
+    ...     os.listdir(folder)
+    ['network.npz']
+    """
     project, dictionary, prior = network.project, network.project.dictionary, network.prior
     refine = next((name for name, kind in _REFINERS.items() if type(network.refine) is kind), None)
     if refine is None:
@@ -75,6 +85,15 @@ def load_network(
         model: the signal model of the scans to reconstruct. One whose signals differ from those that the
             network was trained on is refused.
         prior: a module to load the weights into, if the prior was not a `ConvolutionalPrior`.
+
+    >>> import tempfile, mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1, 20), tr=0.012))
+    >>> atoms = Dictionary.simulate(model, t1=torch.linspace(0.3, 2, 9), t2=torch.full((9,), 0.1), rank=3)
+    >>> network = UnrolledNetwork(ConeProjection(atoms), ConvolutionalPrior(3), iterations=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_network(f"{folder}/network.npz", network)
+    ...     load_network(f"{folder}/network.npz", model).iterations
+    2
     """
     with _read(path, model=model) as (dictionary, header, stored):
         if prior is None and header["prior"] is None:

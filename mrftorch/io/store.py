@@ -29,7 +29,14 @@ Header = dict[str, Any]
 def save_dictionary(
     path: str | os.PathLike[str], dictionary: Dictionary, tree: CoverTree | None = None
 ) -> None:
-    """Write `dictionary` and, if given, the `tree` of a projection on it. The signal model is not stored."""
+    """Write `dictionary` and, if given, the `tree` of a projection on it. The signal model is not stored.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_dictionary(f"{folder}/atoms.npz", Dictionary(torch.eye(3), {"t1": torch.ones(3)}))
+    ...     [file.name for file in Path(folder).iterdir()]
+    ['atoms.npz']
+    """
     tensors = {}
     if tree is not None:
         check_search(tree, search_points(dictionary)[1], tree.metric)

@@ -62,6 +62,19 @@ def read_ismrmrd(
         noise: An ISMRMRD "FILE" or "FILE:GROUP" with the noise scan, or an array of samples.
 
     The other arguments are those of `read_kspace`; `shape` and `fov_mm` override the header.
+
+    >>> import ismrmrd, tempfile
+    >>> space = "<matrixSize><x>8</x><y>8</y></matrixSize><fieldOfView_mm><x>80</x><y>80</y></fieldOfView_mm>"
+    >>> spaces = f"<encodedSpace>{space}</encodedSpace><reconSpace>{space}</reconSpace>"
+    >>> spoke = ismrmrd.Acquisition.from_array(np.ones((4, 9), "c8"), np.linspace([-0.5, 0], [0.5, 0], 9))
+    >>> spoke.read_dir[0] = spoke.phase_dir[1] = spoke.slice_dir[2] = 1
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = ismrmrd.Dataset(f"{folder}/scan.h5")
+    ...     file.write_xml_header(f"<ismrmrdHeader><encoding>{spaces}</encoding></ismrmrdHeader>")
+    ...     file.append_acquisition(spoke)
+    ...     file.close()
+    ...     read_ismrmrd(f"{folder}/scan.h5").kspace.shape
+    torch.Size([1, 4, 9])
     """
     path = existing_file(path, "data.path")
     groups = guarded(load_groups, path, group)
