@@ -23,11 +23,23 @@ _ATOMS_AT_ONCE = 4096
 
 
 class Dictionary(nn.Module):
-    """`atoms`, `(n, frames)`, and for each parameter its `values`, `(n,)`, in seconds, radians or hertz.
+    """Signals for unit proton density, and the tissue parameters that each stands for.
 
     Atoms keep their size, which is what gives proton density its scale. Complex atoms with no imaginary part
-    are kept as real ones. With a `basis`, `(frames, rank)`, the atoms are coefficients `(n, rank)` in it.
-    `model` is the callable that made the atoms; refinement needs it.
+    are kept as real ones.
+
+    Args:
+        atoms: `(n, frames)`, or with a `basis`, coefficients `(n, rank)` in it.
+        values: For each parameter's name, `(n,)` in seconds, radians or hertz.
+        basis: `(frames, rank)`, with orthonormal columns.
+        model: The callable that made the atoms; refinement needs it.
+
+    >>> import mrftorch as mrf
+    >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.0, 50), tr=0.012))
+    >>> grid = mrf.parameter_grid(t1=torch.linspace(0.5, 2, 4), t2=torch.linspace(0.05, 0.2, 3))
+    >>> atoms = mrf.Dictionary.simulate(model, rank=4, **grid)
+    >>> atoms.atoms.shape, atoms.basis.shape
+    (torch.Size([12, 4]), torch.Size([50, 4]))
     """
 
     _atoms: Tensor
@@ -74,10 +86,17 @@ class Dictionary(nn.Module):
         progress: Callable[[int, int], object] | None = None,
         **values: Tensor,
     ) -> "Dictionary":
-        """Call `model(**values)` in chunks, on paired 1-D tensors.
+        """Call `model(**values)` in chunks.
 
         With `rank` or `tolerance` the result is that of `compress`, but the full-length atoms are never all
-        in memory. `progress(done, total)` is told the number of atoms simulated.
+        in memory.
+
+        Args:
+            model: From 1-D parameters to signals `(n, frames)`.
+            rank: As for `compress`.
+            tolerance: As for `compress`.
+            progress: Called as `progress(done, total)` with the number of atoms simulated.
+            **values: Paired tensors `(n,)`, as `parameter_grid` gives them.
         """
         values = _paired(values)
         everything = torch.arange(len(next(iter(values.values()))))

@@ -49,11 +49,11 @@ def real_if_possible(signals: Tensor) -> Tensor:
     return real.contiguous()
 
 
-def _lower_gram(unit: Tensor) -> Tensor:
-    """The lower triangle of the Gram matrix, in strips: `eigh` reads no more, and it is half the work."""
+def _upper_gram(unit: Tensor) -> Tensor:
+    """The upper triangle of the Gram matrix, in strips: `eigh` reads no more, and it is half the work."""
     gram = unit.new_zeros(unit.shape[1], unit.shape[1])
     for first in range(0, len(gram), _STRIP):
-        gram[first:, first : first + _STRIP] = unit[:, first:].T @ unit[:, first : first + _STRIP].conj()
+        gram[first : first + _STRIP, first:] = unit[:, first : first + _STRIP].T @ unit[:, first:].conj()
     return gram
 
 
@@ -66,8 +66,8 @@ def learn_basis(chunks: Iterable[Tensor], rank: int | None, tolerance: float | N
     for chunk in chunks:
         check_size(rank, tolerance, chunk.shape[1])
         unit = unit_vectors(real_if_possible(chunk.detach()))
-        gram = gram + _lower_gram(unit)
-    energies, vectors = torch.linalg.eigh(gram)
+        gram = gram + _upper_gram(unit)
+    energies, vectors = torch.linalg.eigh(gram, "U")
     if tolerance is not None:
         rank = max(1, int((energies.cumsum(0) > tolerance**2 * energies.sum()).sum()))
     basis = vectors.flip(1)[:, :rank]

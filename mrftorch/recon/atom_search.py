@@ -14,6 +14,7 @@ from mrftorch.search.exhaustive import ExhaustiveSearch
 _SEARCHES = {"cover_tree": CoverTree, "exhaustive": ExhaustiveSearch}
 _METRICS = {"complex": "phase_invariant", "real": "euclidean"}
 _MOST_HELD_VALUES = 1024
+_ATOMS_AS_COSTLY_AS_A_TREE = 600
 
 
 def search_points(dictionary: Dictionary) -> tuple[Tensor, Tensor]:
@@ -36,6 +37,17 @@ def build_search(dictionary: Dictionary, density: str = "complex", exhaustive: b
     return (ExhaustiveSearch if exhaustive else CoverTree)(
         search_points(dictionary)[1], metric=_metric(density)
     )
+
+
+def quicker_search(dictionary: Dictionary, voxels: int) -> str:
+    """The search that is done first with this many voxels, building included.
+
+    Building and exhaustive search both grow with the atoms, so a tree repays at a number of voxels that
+    depends mostly on the rank. Only exhaustive search gains much from threads. The figures are measured.
+    """
+    repays_at = (850 + 19_000 / dictionary.rank) * torch.get_num_threads()
+    saved_share = 1 - _ATOMS_AS_COSTLY_AS_A_TREE / len(dictionary)
+    return "cover_tree" if voxels * saved_share > repays_at else "exhaustive"
 
 
 class AtomSearch(nn.Module):
@@ -68,7 +80,7 @@ class AtomSearch(nn.Module):
         else:
             kind = type(search) if isinstance(search, Search) else _SEARCHES[search]
             self.searches = nn.ModuleList(
-                kind(points[some], metric=metric) for some in order.split(self.sizes)
+                kind(points[some] if hold else points, metric=metric) for some in order.split(self.sizes)
             )
         self.is_identity = len(members) == len(dictionary) and not hold
 

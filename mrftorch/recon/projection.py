@@ -14,11 +14,14 @@ from mrftorch._runtime.tensors import (
 )
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
-from mrftorch.recon.atom_search import AtomSearch
+from mrftorch.recon.atom_search import AtomSearch, quicker_search
 from mrftorch.recon.rescale import rescale
 from mrftorch.recon.result import Reconstruction
 from mrftorch.search.base import Search, check_accuracy, check_start
 from mrftorch.search.cover_tree import CoverTree
+
+# Enough to tell an empty voxel, for the choice of search.
+_FRAMES_GLANCED_AT = 4
 
 
 class ConeProjection(nn.Module):
@@ -33,6 +36,12 @@ class ConeProjection(nn.Module):
         hold: a parameter, such as "b1", that is given as a map and not searched.
 
     The search gives only an index. Gradients reach the series and the chosen atoms.
+
+    >>> import mrftorch as mrf
+    >>> atoms = mrf.Dictionary(torch.eye(3), {"t1": torch.tensor([0.5, 1.0, 2.0])})
+    >>> project = mrf.ConeProjection(atoms, epsilon=0.4)
+    >>> project(torch.tensor([0.1, 2j, 0.0])[:, None, None]).maps["t1"]
+    tensor([[1.]])
     """
 
     def __init__(
@@ -139,8 +148,31 @@ def match(
     density: str = "complex",
     mask: Tensor | None = None,
 ) -> Reconstruction:
-    """Project `series` exactly, `(*batch, frames, *spatial)`. To repeat it, use ConeProjection."""
-    return ConeProjection(dictionary, density=density)(series, frame_axis=frame_axis, mask=mask)
+    """Match each voxel of `series` to its nearest atom, exactly.
+
+    It builds a cover tree only if there are enough voxels to repay that. To match many series, or to choose
+    the search, keep a `ConeProjection`.
+
+    Args:
+        series: `(*batch, frames or rank, *spatial)`, real or complex.
+        dictionary: The atoms.
+        frame_axis: The axis of the frames; needed only if the shape leaves it open.
+        density: "complex", or "real" for a proton density that is real and not negative.
+        mask: `(*batch, *spatial)` or `spatial`: the voxels to match. The maps are 0 elsewhere.
+
+    >>> import mrftorch as mrf
+    >>> atoms = mrf.Dictionary(torch.eye(3), {"t1": torch.tensor([0.5, 1.0, 2.0])})
+    >>> maps = mrf.match(torch.tensor([0.1, 0.0, 4.0])[:, None, None], atoms, density="real").maps
+    >>> maps["t1"], maps["pd"]
+    (tensor([[2.]]), tensor([[4.]]))
+    """
+    series = torch.as_tensor(series)
+    axis = _frame_axis(tuple(series.shape), dictionary, frame_axis)
+    occupied = series.movedim(axis, 0)[:: 1 + series.shape[axis] // _FRAMES_GLANCED_AT].ne(0).any(0)
+    if mask is not None:
+        occupied = occupied & (_per_voxel(mask, "mask", series, axis) != 0)
+    search = quicker_search(dictionary, int(torch.func.debug_unwrap(occupied).sum()))
+    return ConeProjection(dictionary, density=density, search=search)(series, frame_axis=axis, mask=mask)
 
 
 def _frame_axis(shape: tuple[int, ...], dictionary: Dictionary, given: int | None) -> int:

@@ -86,11 +86,16 @@ class Search(nn.Module):
     def search(
         self, queries: Tensor, epsilon: float = 0.0, start: Tensor | None = None, *, stop: str = "node"
     ) -> Neighbours:
-        """Find for each query, `(..., dim)`, a point at most 1 + ε times as far as the nearest.
+        """Find for each query a point at most 1 + ε times as far as the nearest, in the points' precision.
 
-        `start`, `(...)`, holds a guess for each query, or −1; the answer is never farther than the guess.
-        `stop` is "node", which drops each branch that cannot win by the factor 1 + ε, or "level", the paper's
-        rule. The search runs in the precision of the points.
+        Args:
+            queries: `(..., dim)`.
+            epsilon: ε; 0 is exact.
+            start: `(...)`: a guess for each query, or −1. The answer is never farther than the guess.
+            stop: "node" drops each branch that cannot win by the factor 1 + ε. "level" is the paper's rule.
+
+        Returns:
+            The `index`, `distance` and `evaluations` of each query, each `(...)`.
         """
         check_accuracy(epsilon, stop)
         queries = as_floating(torch.as_tensor(queries))

@@ -15,11 +15,15 @@ from mrftorch.search.tree_cpu import turned, with_clearances
 
 
 class CoverTree(Search):
-    """A cover tree on `points`, `(n, dim)`, real or complex, for (1 + ε)-approximate nearest neighbours.
+    """A cover tree, for (1 + ε)-approximate nearest neighbours among points near a manifold.
 
-    `metric` is "euclidean", or "phase_invariant" for the least ‖e^{iφ} a − b‖ over φ. Point i becomes a node
-    at scale `level[i]`, under `parent[i]`. The root has level 0 and parent −1. A copy of another point has
-    level −1 and that point as its parent.
+    Point i becomes a node at scale `level[i]`, under `parent[i]`. The root has level 0 and parent −1. A copy
+    of another point has level −1 and that point as its parent. The tree is built and searched on the CPU;
+    queries on another device are copied there and back.
+
+    Args:
+        points: `(n, dim)`, real or complex. They are the module's only state.
+        metric: "euclidean", or "phase_invariant" for the least ‖e^{iφ} a − b‖ over φ.
 
     >>> tree = CoverTree(torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]]))
     >>> tree.search(torch.tensor([[0.1, 1.5]])).index

@@ -12,7 +12,17 @@ from mrftorch.search.ops import exhaustive_search
 
 
 class ExhaustiveSearch(Search):
-    """Exact search in tiles of bounded memory, with the interface of `CoverTree`; ε and `start` go unused."""
+    """Exact search in tiles of bounded memory, with the interface of `CoverTree`; ε and `start` go unused.
+
+    It runs on the device of the points, and stays exact under autocast and TF32.
+
+    Args:
+        points: `(n, dim)`, real or complex.
+        metric: "euclidean", or "phase_invariant" for the least ‖e^{iφ} a − b‖ over φ.
+
+    >>> ExhaustiveSearch(torch.eye(3)).search(torch.tensor([[0.1, 0.8, 0.0]])).index
+    tensor([1])
+    """
 
     def __init__(self, points: Tensor, *, metric: str = "euclidean") -> None:
         super().__init__(points, metric)

@@ -166,3 +166,15 @@ def test_cuda_agrees_with_the_cpu():
     project, series = mrf.ConeProjection(random_dictionary()), torch.randn(9, 5, 6, dtype=torch.complex128)
     expected = project(series).series()
     assert torch.allclose(project.cuda()(series.cuda()).series().cpu(), expected)
+
+
+def test_match_builds_a_tree_only_for_many_occupied_voxels():
+    grid = mrf.parameter_grid(t1=torch.logspace(-1, 0.6, 60), t2=torch.logspace(-1.7, 0, 50))
+    dictionary = mrf.Dictionary.simulate(mrf.FISP(mrf.Schedule(torch.rand(40), tr=0.012)), rank=8, **grid)
+    voxels = 10_000 * torch.get_num_threads()
+    index, few = torch.randint(3000, (voxels,)), torch.arange(voxels) < 100
+    series = dictionary.atoms[index].T
+    many = mrf.match(series, dictionary)
+    assert torch.equal(many.index, index) and many.distances < voxels * 3000 / 5
+    for found in (mrf.match(series * few, dictionary), mrf.match(series, dictionary, mask=few)):
+        assert torch.equal(found.index[few], index[few]) and found.distances == 100 * 3000

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, partial
+from itertools import pairwise
 
 import pytest
 import torch
@@ -34,8 +35,8 @@ def worst_projection(problem, epsilon, images, spatial_dims):
     return normalize(problem.dictionary.atoms)[atom].T * weight
 
 
-def bounds_of(problem, trial, delta):
-    """Check the theorem's conditions, and return its bound at each iteration."""
+def constants_of(problem, trial, delta):
+    """Check the theorem's conditions, and return its ρ and κ."""
     alpha, beta, epsilon, step = problem.alpha, problem.beta, trial.epsilon, trial.step
     assert len(problem.matrix) < problem.truth.numel()
     assert cone_distances(problem, problem.truth)[0].amin(0).max() < 1e-12
@@ -45,24 +46,28 @@ def bounds_of(problem, trial, delta):
     rho = math.sqrt(1 / (step * alpha) - 1) + delta
     kappa = 2 * math.sqrt(beta) / alpha + math.sqrt(step) * delta
     assert rho < 1
-    return [rho**k * float(problem.truth.norm()) + kappa / (1 - rho) * trial.noise for k in range(1, 13)]
+    return rho, kappa
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("share", [0, 0.3, 1])
-@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+@pytest.mark.parametrize("share", [0, 0.3, 0.6, 1])
+@pytest.mark.parametrize("noise", [0, 0.0003, 0.001])
 @pytest.mark.parametrize("worst", [False, True], ids=["tree", "worst"])
-def test_the_bound_holds_at_each_iteration(seed, share, noise, worst):
+def test_each_iteration_contracts_the_error_as_the_proof_says(seed, share, noise, worst):
+    """eₖ₊₁ ≤ ρ eₖ + κ w gives the theorem by induction, and unlike its sum it still bites as ρ nears 1."""
     problem = problem_of(seed)
-    delta = share * largest_delta(problem)
+    delta, size = share * largest_delta(problem), float(problem.truth.norm())
     trial = run_theorem(problem, delta, noise)
     assert (trial.epsilon > 0) == (share > 0)
     if worst:
         trial = run_theorem(problem, delta, noise, partial(worst_projection, problem, trial.epsilon))
-    bounds = bounds_of(problem, trial, delta)
-    assert trial.bounds == pytest.approx(bounds)
-    for estimate, bound in zip(trial.estimates, bounds, strict=True):
-        assert (estimate.series() - problem.truth).norm() <= bound
+    rho, kappa = constants_of(problem, trial, delta)
+    floor = kappa * trial.noise
+    assert rho * size + floor < size, "a solver that stays at zero would pass"
+    assert trial.bounds == pytest.approx([rho**k * size + floor / (1 - rho) for k in range(1, 13)])
+    errors = [size, *(float((estimate.series() - problem.truth).norm()) for estimate in trial.estimates)]
+    for (before, after), bound in zip(pairwise(errors), trial.bounds, strict=True):
+        assert after <= min(rho * before + floor, bound)
 
 
 def test_the_tree_gives_a_cone_projection_that_is_inexact_but_within_epsilon():

@@ -122,3 +122,16 @@ def test_cuda_matches_and_simulates_as_the_cpu_does(dictionary):
         found = mrf.match(images.cuda(), copy.deepcopy(dictionary).cuda())
     assert torch.equal(found.index.cpu(), mrf.match(images, dictionary).index)
     torch.testing.assert_close(fisp().cuda()(t1.cuda(), 0.1).cpu(), fisp()(t1, 0.1))
+
+
+def test_an_iteration_makes_one_round_trip_and_reads_a_few_numbers(dictionary):
+    operator, spent = mrf.EPI.lattice((12, 12), 60, 3), []
+    kspace = operator(dictionary.decode(images_of(dictionary).movedim(0, -1)).movedim(-1, 0))
+    project = mrf.ConeProjection(copy.deepcopy(dictionary), 0.4)
+    with stand_in() as counts:
+        project, operator, kspace = (each.to(DEVICE) for each in (project, operator, kspace))
+        mrf.IPG(project, 4, step="lipschitz", tolerance=1e-12)(
+            kspace, operator, callback=lambda _: spent.append(counts.copy())
+        )
+    last = spent[-1] - spent[-2]
+    assert last.pop("reads") <= 7 and last == ONE_ROUND_TRIP
