@@ -58,16 +58,27 @@ class SignalModel(nn.Module):
         given = {"t1": t1, "t2": t2, "df": df, "b1": b1}
         return simulate(basis, {name: value for name, value in given.items() if value is not None})
 
-    def _states(self, r2: Tensor) -> Tensor | None:
+    def _states(self, schedule: Schedule, r2: Tensor) -> Tensor | None:
         """The number of orders of the phase graph for each atom; None if the sequence is balanced."""
         return None
 
     def _simulate(self, basis: Tensor | None, given: dict[str, Value]) -> Tensor:
-        tissues, shape = _tissues(given, self.schedule.flip)
+        schedule, read = self.schedule._unrolled()
+        if read is None:
+            return self._play(schedule, basis, given)
+        if basis is None:
+            return self._play(schedule, None, given)[..., read]
+        padded = basis.new_zeros(schedule.frames, basis.shape[1])
+        return self._play(
+            schedule, padded.index_copy(0, torch.tensor(read, device=basis.device), basis), given
+        )
+
+    def _play(self, schedule: Schedule, basis: Tensor | None, given: dict[str, Value]) -> Tensor:
+        tissues, shape = _tissues(given, schedule.flip)
         like, df = tissues.r1, tissues.df
         on_resonance = "df" not in given or (is_readable(df) and not is_tracked(df) and not df.any())
-        timeline = build_timeline(self.schedule, like, on_resonance=on_resonance)
-        profile, states = self.slice_profile.to(like), self._states(tissues.r2)
+        timeline = build_timeline(schedule, like, on_resonance=on_resonance)
+        profile, states = self.slice_profile.to(like), self._states(schedule, tissues.r2)
         basis = None if basis is None else in_precision_of(basis, like)
 
         inputs = [*tissues, *timeline.tensors, profile, *([] if basis is None else [basis])]
@@ -132,13 +143,13 @@ class FISP(SignalModel):
     def extra_repr(self) -> str:
         return f"tolerance={self.tolerance}" if self.states is None else f"states={self.states}"
 
-    def _states(self, r2: Tensor) -> Tensor:
+    def _states(self, schedule: Schedule, r2: Tensor) -> Tensor:
         # No pathway that is read within the train gets further than this.
-        most = (self.schedule.frames + 1) // 2
-        if self.states is not None or not (is_readable(r2) and is_readable(self.schedule.tr)):
+        most = (schedule.frames + 1) // 2
+        if self.states is not None or not (is_readable(r2) and is_readable(schedule.tr)):
             return torch.tensor(min(self.states or most, most), device="cpu").expand(len(r2))
         # A pathway that reaches order k and comes back has spent at least 2k TR decaying with T2.
-        shortest = self.schedule.tr.detach().min().item()
+        shortest = schedule.tr.detach().min().item()
         needed = -math.log(self.tolerance) / (2 * shortest) / r2.detach()
         # Few distinct numbers make full blocks in the kernel.
         return (4 * (needed / 4).ceil()).clamp(1, most).long()

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -18,22 +19,27 @@ class Inversion:
     """An inversion `time` seconds before the pulse of `frame`.
 
     It multiplies the longitudinal magnetisation by `-efficiency` and spoils the transverse, whatever B1 is.
+    A slow pulse also holds it in the plane for `transverse` seconds, where it decays with T2.
     """
 
     frame: int
     time: float | Tensor
     efficiency: float | Tensor = 1.0
+    transverse: float | Tensor | None = None
 
 
 @dataclass(frozen=True)
 class T2Prep:
     """A T2 preparation of `duration` seconds before the pulse of `frame`.
 
-    It multiplies the longitudinal magnetisation by exp(−duration / T2) and spoils the transverse.
+    It multiplies the longitudinal magnetisation by exp(−duration / T2), and by any `efficiency`, and spoils
+    the transverse. Composite pulses hold it along z for `longitudinal` seconds of that time, where T1 rules.
     """
 
     frame: int
     duration: float | Tensor
+    efficiency: float | Tensor | None = None
+    longitudinal: float | Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,17 @@ class Delay:
     duration: float | Tensor
 
 
-Preparation = Inversion | T2Prep | Delay
+@dataclass(frozen=True)
+class Pulse:
+    """A TR of the train that is not read, such as a dummy or a half-angle pulse, before that of `frame`."""
+
+    frame: int
+    flip: float | Tensor
+    tr: float | Tensor
+    rf_phase: float | Tensor = 0.0
+
+
+Preparation = Inversion | T2Prep | Delay | Pulse
 
 
 class Schedule(nn.Module):
@@ -59,12 +75,15 @@ class Schedule(nn.Module):
         rf_phase: Phase of each pulse in radians; a scalar or (frames,).
         inversion_time: Short for a leading `Inversion(0, inversion_time)`.
         preparations: Those of one frame act in the order given, once the previous frame's TR has ended.
+        pause: For a train that is repeated, as for each partition: the seconds of rest after it. The signal
+            is then that of the steady state.
     """
 
     flip: Tensor
     tr: Tensor
     fixed_te: Tensor | None
     rf_phase: Tensor
+    pause: Tensor | None
 
     def __init__(
         self,
@@ -75,6 +94,7 @@ class Schedule(nn.Module):
         rf_phase: Tensor | ArrayLike = 0.0,
         inversion_time: Tensor | float | None = None,
         preparations: Iterable[Preparation] = (),
+        pause: Tensor | float | None = None,
     ) -> None:
         super().__init__()
         flip = as_real("flip", flip)
@@ -84,6 +104,7 @@ class Schedule(nn.Module):
         self._keep("tr", self._per_frame("tr", tr))
         self._keep("fixed_te", None if te is None else self._per_frame("te", te))
         self._keep("rf_phase", self._per_frame("rf_phase", rf_phase))
+        self._keep("pause", None if pause is None else self._checked(Delay(0, pause)).duration)
         self._check_train()
 
         leading = [] if inversion_time is None else [Inversion(0, inversion_time)]
@@ -109,6 +130,41 @@ class Schedule(nn.Module):
             kind(frame, *(getattr(self, f"preparation{number}_{name}") for name in _quantities(kind)))
             for number, (kind, frame) in enumerate(self._layout)
         )
+
+    def _unrolled(self) -> tuple["Schedule", list[int] | None]:
+        """The same with a frame for every pulse that is played, and which of those are read, if not all."""
+        if self.pause is None and all(kind is not Pulse for kind, _ in self._layout):
+            return self, None
+        leads: dict[int, list[Preparation]] = {}
+        for preparation in self.preparations:
+            leads.setdefault(preparation.frame, []).append(preparation)
+        rows = [torch.stack(torch.broadcast_tensors(self.flip, self.tr, self.te, self.rf_phase), dim=1)]
+        order: list[int] = []
+        preparations: list[Preparation] = []
+        for playing in range(self._playings()):
+            preparations += [Delay(len(order), self.pause)] if playing and self.pause is not None else []
+            read = []
+            for frame in range(self.frames):
+                for each in leads.get(frame, []):
+                    if isinstance(each, Pulse):
+                        order.append(self.frames + len(rows) - 1)
+                        values = (each.flip, each.tr, each.tr, each.rf_phase)
+                        rows.append(torch.stack([torch.as_tensor(value).reshape(1) for value in values], 1))
+                    else:
+                        preparations.append(replace(each, frame=len(order)))
+                read.append(len(order))
+                order.append(frame)
+        flip, tr, te, rf_phase = torch.cat(rows)[order].T
+        return Schedule(flip, tr=tr, te=te, rf_phase=rf_phase, preparations=preparations), read
+
+    def _playings(self) -> int:
+        """Enough for a tissue with a long T1 to forget how the first began."""
+        if self.pause is None:
+            return 1
+        if not is_readable(self.flip):
+            return 2
+        seconds = self.tr.expand(self.frames).sum() + self.pause
+        return 1 + min(math.ceil(4 / (seconds / 2 + self.flip.square().sum() / 4).item()), 7)
 
     def extra_repr(self) -> str:
         played = ", ".join(f"{kind.__name__}@{frame}" for kind, frame in self._layout)
@@ -155,7 +211,7 @@ class Schedule(nn.Module):
                 "give both in seconds, with te between 0 and tr."
             )
 
-    def _checked(self, preparation: Preparation) -> Preparation:
+    def _checked(self, preparation: Preparation) -> Any:
         if not isinstance(preparation, Preparation):
             raise InputError(f"preparations holds {preparation!r}; give Inversion, T2Prep or Delay objects.")
         kind = type(preparation).__name__
@@ -165,6 +221,8 @@ class Schedule(nn.Module):
             )
         values: dict = {"frame": operator.index(preparation.frame)}
         for name in _quantities(type(preparation)):
+            if getattr(preparation, name) is None and getattr(type(preparation), name, 0) is None:
+                continue
             value = values[name] = self._beside_flip(f"{kind} {name}", getattr(preparation, name))
             if value.numel() != 1:
                 raise InputError(f"{kind} {name} has shape {tuple(value.shape)}; give one number.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mrftorch._runtime.tensors import is_tracked
 from mrftorch.physics._values import is_readable
-from mrftorch.physics.schedule import Delay, Inversion, Schedule
+from mrftorch.physics.schedule import Delay, Inversion, Preparation, Schedule, T2Prep
 
 
 class Tissues(NamedTuple):
@@ -33,8 +33,8 @@ class Timeline(NamedTuple):
     elapsed: Tensor  # seconds since the previous pulse, delays included
     turn: Tensor  # change of RF phase
     carry: Tensor  # factor on the transverse states: 0 after a spoiler, and −1 for a half turn if `real`
-    prepared: tuple[int, ...]  # the frame of each preparation
-    effects: Tensor  # (preparations, 3): a factor on Mz, seconds of T2 decay of Mz, then seconds of recovery
+    prepared: tuple[int, ...]  # the frame of each effect
+    effects: Tensor  # (effects, 3): a factor on Mz, seconds of T2 decay of Mz, then seconds of recovery
     real: bool  # every state stays real, and `turn` and off-resonance can be left out
 
     @property
@@ -54,23 +54,36 @@ def build_timeline(schedule: Schedule, like: Tensor, *, on_resonance: bool) -> T
 
     gap = elapsed = torch.cat([tr.new_zeros(1), tr[:-1]])
     zero, one = like.new_zeros(()), like.new_ones(())
-    preparations = schedule.preparations
     effects = [like.new_zeros(0, 3)]
-    effect: tuple[Tensor | float, ...]
-    for preparation in preparations:
+    prepared: list[int] = []
+    for preparation in schedule.preparations:
         here = torch.arange(schedule.frames, device=like.device) == preparation.frame
-        if isinstance(preparation, Inversion):
-            effect = (-preparation.efficiency, zero, preparation.time)
-        elif isinstance(preparation, Delay):
-            effect = (one, zero, preparation.duration)
-        else:
-            effect = (one, preparation.duration, zero)
-        effects.append(torch.stack([torch.as_tensor(value).to(like).reshape(1) for value in effect], dim=1))
-        elapsed = elapsed + here * effects[-1][0, 2]
+        for effect in _effects(preparation, zero, one):
+            effects.append(
+                torch.stack([torch.as_tensor(value).to(like).reshape(1) for value in effect], dim=1)
+            )
+            elapsed = elapsed + here * effects[-1][0, 2]
+            prepared.append(preparation.frame)
         if not isinstance(preparation, Delay):
             carry = carry * ~here
-    prepared = tuple(preparation.frame for preparation in preparations)
-    return Timeline(flip, te, gap, elapsed, turn.to(like), carry, prepared, torch.cat(effects), real)
+    return Timeline(flip, te, gap, elapsed, turn.to(like), carry, tuple(prepared), torch.cat(effects), real)
+
+
+def _effects(preparation: Preparation, zero: Tensor, one: Tensor) -> list[tuple[Tensor | float, ...]]:
+    if isinstance(preparation, Inversion):
+        transverse = zero if preparation.transverse is None else preparation.transverse
+        return [(-preparation.efficiency, transverse, preparation.time)]
+    if isinstance(preparation, T2Prep):
+        factor, upright = (
+            one if preparation.efficiency is None else preparation.efficiency,
+            preparation.longitudinal,
+        )
+        if upright is None:
+            return [(factor, preparation.duration, zero)]
+        # Half of that time it points down, and half up.
+        return [(-factor, preparation.duration - upright, upright / 2), (-one, zero, upright / 2)]
+    assert isinstance(preparation, Delay)
+    return [(one, zero, preparation.duration)]
 
 
 def _on_one_axis(phase: Tensor) -> bool:

@@ -76,6 +76,7 @@ def _mistakes(
         rf_phase=schedule.rf_phase,
         inversion_time=None if had_one else 0.02,
         preparations=others,
+        pause=schedule.pause,
     )
     values = {name: each[some] for name, each in dictionary.values.items()}
     yield (

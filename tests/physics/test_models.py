@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from mrftorch.errors import InputError
 from mrftorch.physics import FISP, BalancedSSFP, Inversion, Schedule, T2Prep
+from mrftorch.physics.schedule import Pulse
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
 from tests.physics.cases import both_models, double, varied_schedule
 
@@ -243,3 +244,15 @@ def test_bad_tissues_are_named(arguments, message):
 def test_bad_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         FISP(fisp_schedule(4), **options)
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_pulse_that_is_not_read_acts_as_a_frame_would(tracked):
+    flip, phase = torch.linspace(0.2, 1, 9, dtype=torch.float64), torch.arange(9, dtype=torch.float64)
+    read, t1 = [1, 2, 3, 6, 7, 8], torch.tensor([0.5, 1.2], dtype=torch.float64, requires_grad=tracked)
+    unread = [Pulse(frame, flip[at], 0.01, phase[at]) for frame, at in ((0, 0), (3, 4), (3, 5))]
+    whole = FISP(Schedule(flip, tr=0.01, rf_phase=phase, inversion_time=0.02))
+    part = FISP(Schedule(flip[read], tr=0.01, rf_phase=phase[read], inversion_time=0.02, preparations=unread))
+    basis, expected = torch.randn(6, 2, dtype=torch.complex128), whole(t1, 0.08)[:, read]
+    assert torch.allclose(part(t1, 0.08), expected, atol=1e-6)
+    assert torch.allclose(part.encoded(basis, t1=t1, t2=0.08), expected @ basis.conj(), atol=1e-6)
