@@ -33,6 +33,7 @@ class Scan(_Measurement):
         mask: Where maps are wanted. Like the maps it has `map_shape`, with slices first.
         b1: The measured factor on the flip angles, 1 for nominal, in `map_shape`.
         oriented: Whether `affine` tells the patient's directions, and not only the size of a voxel.
+        sample_times: Seconds after the echo, `(samples,)` or `(frames, samples)`.
         sampling: An operator of your own, in place of `trajectory` or `rows`.
 
     >>> import torch
@@ -48,6 +49,7 @@ class Scan(_Measurement):
     noise: Tensor | None = None
     coil_maps: Tensor | None = None
     affine: Tensor | None = None
+    sample_times: Tensor | None = field(default=None, kw_only=True)
     sampling: LinearOperator | None = field(default=None, kw_only=True)
     # Passes from step to step, so that they share one operator and its density weights.
     _built: list[Any] = field(default_factory=list, kw_only=True, repr=False, compare=False)

@@ -38,6 +38,5 @@ def test_the_library_loads_no_application_or_file_library():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "mrftorch.operators.nufft" in loaded
-    assert not {"hydra", "tensorboard", "matplotlib", "finufft", "h5py", "ismrmrd", "nibabel", "scipy.io"} & {
-        *loaded
-    }
+    formats = {"h5py", "ismrmrd", "nibabel", "scipy.io", "pydicom", "pypulseq", "twixtools"}
+    assert not {"hydra", "tensorboard", "matplotlib", "finufft", *formats} & {*loaded}

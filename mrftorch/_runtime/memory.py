@@ -25,11 +25,16 @@ def require_memory(size: float, what: str, remedy: str, *, device: torch.device 
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         available, kind = torch.cuda.mem_get_info(device)[0] + cached, "GPU memory"
     else:
-        available, kind = min([psutil.virtual_memory().available, *_room_in_groups()]), "memory"
+        available, kind = available_memory(), "memory"
     if size > available:
         raise InputError(
             f"{what} needs {_spell(size)} of {kind}, but only {_spell(available)} is available. {remedy}"
         )
+
+
+def available_memory() -> int:
+    """Bytes that this process may still use."""
+    return min([psutil.virtual_memory().available, *_room_in_groups()])
 
 
 def _room_in_groups() -> Iterator[int]:

@@ -1,5 +1,7 @@
 from .checkpoint import load_network as load_network
 from .checkpoint import save_network as save_network
+from .dicom.reader import read_dicom as read_dicom
+from .dicom.writer import write_dicom as write_dicom
 from .dictionaries import read_dictionary as read_dictionary
 from .images import Series as Series
 from .images import read_series as read_series
@@ -8,6 +10,9 @@ from .kspace import read_kspace as read_kspace
 from .maps import read_map as read_map
 from .mrd.reader import read_ismrmrd as read_ismrmrd
 from .nifti import write_nifti as write_nifti
+from .pulseq.sequence import Pulseq as Pulseq
+from .pulseq.sequence import read_pulseq as read_pulseq
 from .schedules import read_schedule as read_schedule
 from .store import load_dictionary as load_dictionary
 from .store import save_dictionary as save_dictionary
+from .twix import read_twix as read_twix

@@ -4,6 +4,7 @@ import importlib
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,10 +34,13 @@ class ArrayFile:
     """
 
     def __init__(self, path: str | Path, setting: str) -> None:
-        self.path = existing_file(_with_bart_suffix(path), setting)
-        self.format = array_format(self.path)
+        self.path = Path(os.path.expanduser(_with_bart_suffix(path)))  # noqa: PTH111  (never raises)
+        self.format = array_format(self.path) or ("dicom" if next(dicom_files(self.path), None) else None)
+        if self.format != "dicom":
+            existing_file(self.path, setting)
         if self.format is None:
-            raise InputError(f"{setting}: {self.path} is none of the formats read: {', '.join(_FORMATS)}.")
+            known = ", ".join([*_FORMATS, "DICOM"])
+            raise InputError(f"{setting}: {self.path} is none of the formats read: {known}.")
         if self.format == "mat":
             with self.path.open("rb") as stream:
                 start = stream.read(516)
@@ -59,7 +63,11 @@ class ArrayFile:
 
     def label(self, name: str) -> str:
         """What to call an array in a message."""
-        return str(self.path) if self.format in ("nifti", "cfl") or name == "array" else f"{self.path}:{name}"
+        return (
+            str(self.path)
+            if self.format in ("nifti", "cfl", "dicom") or name == "array"
+            else f"{self.path}:{name}"
+        )
 
     def called(self, *names: str) -> list[str]:
         """The arrays that have one of these lower-case names, in any letter case and inside any struct."""
@@ -100,7 +108,7 @@ class ArrayFile:
 
     def geometry(self) -> tuple[Tensor | None, bool]:
         """The affine, if the format has one, and whether it tells more than the size of a voxel."""
-        if self.format != "nifti":
+        if self.format not in ("nifti", "dicom"):
             return None, False
         affine, oriented = self._run(self._reader.load_geometry, self.path)
         return torch.from_numpy(affine), oriented
@@ -144,6 +152,15 @@ class StoredArray:
 
 def array_format(path: Path) -> str | None:
     return next((name for suffix, name in _FORMATS.items() if path.name.lower().endswith(suffix)), None)
+
+
+def dicom_files(path: Path) -> Iterator[Path]:
+    """`path` if it is a DICOM file, or those in and below it."""
+    is_folder = os.path.isdir(path)  # noqa: PTH112  (never raises)
+    for file in sorted(path.rglob("[!.]*")) if is_folder else [path]:
+        with suppress(OSError, ValueError), file.open("rb") as stream:
+            if stream.read(132)[128:] == b"DICM" or file.suffix.lower() in (".dcm", ".ima"):
+                yield file
 
 
 def split_source(source: str | Path) -> tuple[str | None, str | None]:

@@ -22,6 +22,8 @@ _KSPACE_NAMES = ("kspace", "k_space", "ksp", "kdata", "raw", "rawdata", "raw_dat
 _SHAPE_NAMES = ("shape", "matrix", "matrix_size")
 _ORDER_NAMES = ("arm_order", "arm_index", "interleaf_order", "interleaf_index")
 
+Source = str | Path | None
+
 logger = logging.getLogger(__name__)
 
 
@@ -78,13 +80,7 @@ def read_kspace(
     if not set(axes or ()) & set(GRID):
         trajectory = trajectory or _usual(file, "data.trajectory", trajectories.COMPONENT_NAMES[0])
     points = None if trajectory is None else trajectories.read_points(trajectory, file, trajectory_axes)
-    coil_maps = coil_maps or _usual(file, "data.coil_maps", parts.COIL_MAP_NAMES)
-    noise = noise or _usual(file, "data.noise", parts.NOISE_NAMES)
-    taken = [name for part in (trajectory, coil_maps, noise) for name in file.named(str(part))]
-    taken += file.called(*_ORDER_NAMES, *sum(trajectories.COMPONENT_NAMES, ()))
-    array = file.choose(
-        variable, "the k-space", "data.variable=NAME", usual=_KSPACE_NAMES, fits=_is_large, taken=taken
-    )
+    array, coil_maps, noise = find_kspace(file, variable, coil_maps, noise, trajectory)
     stored, label = array.shape, array.label
     named = None if axes is None else layout.named_axes(axes, stored, layout.KSPACE_AXES, "data.axes", label)
     if named is None and file.format == "cfl" and (stored[0] == 1) == (points is not None):
@@ -137,6 +133,20 @@ def read_kspace(
         )
     measured = None if noise is None else parts.read_noise(noise, file, coils)
     return replace(scan, noise=measured, affine=affine, oriented=False)
+
+
+def find_kspace(
+    file: ArrayFile, variable: str | None, coil_maps: Source, noise: Source, trajectory: Source = None
+) -> tuple[StoredArray, Source, Source]:
+    """The k-space in a file, and where the coil maps and the noise are, if anywhere."""
+    coil_maps = coil_maps or _usual(file, "data.coil_maps", parts.COIL_MAP_NAMES)
+    noise = noise or _usual(file, "data.noise", parts.NOISE_NAMES)
+    taken = [name for part in (trajectory, coil_maps, noise) for name in file.named(str(part))]
+    taken += file.called(*_ORDER_NAMES, *sum(trajectories.COMPONENT_NAMES, ()))
+    array = file.choose(
+        variable, "the k-space", "data.variable=NAME", usual=_KSPACE_NAMES, fits=_is_large, taken=taken
+    )
+    return array, coil_maps, noise
 
 
 def cartesian_scan(

@@ -6,6 +6,7 @@ really write, so this goes to the HDF5 datasets directly.
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 from xml.etree import ElementTree
 
 import h5py
@@ -19,7 +20,7 @@ from mrftorch.io.hdf5 import holds_acquisitions, members, open_file
 _COUNTERS = "kspace_encode_step_1 kspace_encode_step_2 average slice contrast phase repetition set segment"
 _COUNTS = (
     "flags number_of_samples active_channels trajectory_dimensions discard_pre discard_post center_sample "
-    "encoding_space_ref"
+    "encoding_space_ref acquisition_time_stamp"
 )
 _MEASURES = "sample_time_us position read_dir phase_dir slice_dir"
 _BLOCK = 4096
@@ -57,7 +58,7 @@ class Acquisitions:
     def __len__(self) -> int:
         return len(self.fields["number"])
 
-    def __getitem__(self, chosen: np.ndarray | list[int]) -> "Acquisitions":
+    def __getitem__(self, chosen: np.ndarray | list[int]) -> Self:
         fields, counters = (
             {name: each[name][chosen] for name in each} for each in (self.fields, self.counters)
         )
@@ -115,6 +116,20 @@ def is_ismrmrd(path: Path) -> bool:
         return False
     with open_file(path) as file:
         return any(holds_acquisitions(node) for _, node in members(file))
+
+
+def study_fields(path: Path) -> dict[str, str]:
+    """The patient and the study in the header, by DICOM keyword; nothing for an HDF5 file of arrays."""
+    if not is_ismrmrd(path):
+        return {}
+    with open_file(path) as file:
+        xml = np.ravel(next(iter(_raw_groups(path, file, None).values()))["xml"][()])[0]
+    header = ElementTree.fromstring(xml.rstrip(b"\0"))
+    names = {"PatientBirthDate": "patientBirthdate", "PatientSex": "patientGender"}
+    same = ("PatientName", "PatientID", "PatientPosition", "StudyInstanceUID", "FrameOfReferenceUID")
+    names |= {name: name[0].lower() + name[1:] for name in same}
+    fields = {name: header.findtext(f"*/{{*}}{tag}", "").strip() for name, tag in names.items()}
+    return fields | {"PatientBirthDate": fields["PatientBirthDate"].replace("-", "")}
 
 
 def _acquisitions(path: Path, dataset: h5py.Group) -> Acquisitions:

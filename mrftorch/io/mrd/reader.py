@@ -76,10 +76,39 @@ def read_ismrmrd(
     ...     read_ismrmrd(f"{folder}/scan.h5").kspace.shape
     torch.Size([1, 4, 9])
     """
-    path = existing_file(path, "data.path")
-    groups = guarded(load_groups, path, group)
+    return as_scan(
+        guarded(load_groups, existing_file(path, "data.path"), group),
+        frames=frames,
+        frame_counter=frame_counter,
+        select=select,
+        trajectory=trajectory,
+        trajectory_unit=trajectory_unit,
+        shape=shape,
+        fov_mm=fov_mm,
+        coil_maps=coil_maps,
+        noise=noise,
+        slices=slices,
+    )
+
+
+def as_scan(
+    groups: dict[str, Acquisitions],
+    *,
+    frames: int | None,
+    frame_counter: str | None,
+    select: Mapping[str, int] | None,
+    trajectory: str | Path | None = None,
+    trajectory_unit: str | None = None,
+    shape: Sequence[int] | None = None,
+    fov_mm: Sequence[float] | None = None,
+    coil_maps: str | Path | None = None,
+    noise: str | Path | None = None,
+    slices: Sequence[int] | None = None,
+    read_first: bool = False,
+) -> Scan:
+    """The scan that headers and counters describe. With `read_first`, a grid too is (read, phase)."""
     file = selected(_imaging(groups, "data.group=NAME"), select or {})
-    coils, kind = _coil_count(file), file.encoding.kind
+    path, coils, kind = file.path, _coil_count(file), file.encoding.kind
     external = None if trajectory is None else _external_trajectory(trajectory, file)
     slice_of, frame_of = slices_and_frames(file, frame_counter, frames)
     slice_count = int(slice_of.max()) + 1
@@ -107,8 +136,10 @@ def read_ismrmrd(
     matrix, fov = image_space(file, on_grid, dimensions == 3, stack, fov_mm)
     label = f"the matrix in {path}" if shape is None else "data.shape"
     if on_grid:
-        matrix = parts.image_shape((matrix[1], matrix[0], matrix[2])[:dimensions], dimensions, label)
-        scan, fov = cartesian_scan(kspace, positions, matrix, shape, str(path)), fov[[1, 0, 2]]
+        order = [0, 1, 2] if read_first else [1, 0, 2]
+        positions = positions[..., [1, 0, 2][:dimensions]] if read_first else positions
+        matrix = parts.image_shape([matrix[axis] for axis in order[:dimensions]], dimensions, label)
+        scan, fov = cartesian_scan(kspace, positions, matrix, shape, str(path)), fov[order]
     else:
         matrix = parts.image_shape(shape or matrix[:dimensions], dimensions, label)
         if matrix[2:] == (1,) and not stack:
@@ -125,8 +156,8 @@ def read_ismrmrd(
             scan, coil_maps=parts.read_coil_maps(coil_maps, None, matrix, coils, slice_count, wanted)
         )
     firsts = file[np.unique(slice_of, return_index=True)[1][wanted]]
-    affine, oriented = scanner_affine(firsts, matrix, fov, on_grid)
-    measured = _noise(groups, noise, coils, file)
+    affine, oriented = scanner_affine(firsts, matrix, fov, on_grid and not read_first)
+    measured = measured_noise(groups, noise, coils, file)
     return replace(scan, affine=affine, oriented=oriented, noise=measured)
 
 
@@ -203,7 +234,7 @@ def _external_trajectory(source: str | Path, file: Acquisitions) -> list[np.ndar
     return list(points.reshape(-1, *np.atleast_2d(points).shape[-2:]))
 
 
-def _noise(
+def measured_noise(
     groups: dict[str, Acquisitions], source: str | Path | None, coils: int, file: Acquisitions
 ) -> Tensor | None:
     """The noise samples (coils, n), scaled to the bandwidth of the readouts in `file`."""

@@ -1,0 +1,1 @@
+"""Pulseq sequence files: the signal model that they play, and where their samples lie."""
