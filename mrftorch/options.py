@@ -27,6 +27,8 @@ def _suitable_preset(get: Lookup) -> str:
         return "scanner"
     if get("data.name") != "phantom":
         return "series"
+    if get("sequence.name") == "pulseq":
+        return "scanner"
     return "paper" if get("data.snr_db") is None and get("data.coils") == 1 else "scanner"
 
 

@@ -17,6 +17,7 @@ from mrftorch.app.settings import (
     Command,
     Data,
     LabDictionary,
+    MeasuredData,
     PhantomData,
     RawData,
     Sampling,
@@ -29,7 +30,8 @@ from mrftorch.options import Grid, Options
 _FILE_SUFFIX = re.compile(
     r"\.(mat|np[yz]|nii|gz|cfl|hdr|h5|hdf5|mrd|csv|t[sx][vt]|seq|dat|dcm)$", re.IGNORECASE
 )
-_ALWAYS_FILES = ("path", "checkpoint", "schedule", "truth", "mask", "b1_map", "labels")
+_ALWAYS_FILES = ("path", "checkpoint", "schedule", "truth", "mask", "b1_map", "labels", "regions")
+_FOR_PULSEQ = ("name", "path", "frames", "heartbeat_ms", "model")
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ def resolve(composed: DictConfig) -> Job:
     data: Data = filled(CHOICES["data"][choices["data"]], values, "data.")
     atoms: Grid | LabDictionary = filled(CHOICES["dictionary"][choices["dictionary"]], values, "dictionary.")
     sampling, options = filled(Sampling, values, "sampling."), filled(Options, values)
+    sequence = filled(Sequence, values, "sequence.")
+    _check_sequence(sequence, data, sampling)
     _check_combination(data, atoms, sampling, options)
     is_whole = sampling.ratio == 1 and sampling.name.startswith("epi") and sampling.operator is None
     matched = not isinstance(data, PhantomData | RawData) and is_whole and options.solver != "network"
@@ -95,7 +99,7 @@ def resolve(composed: DictConfig) -> Job:
     return Job(
         filled(Command, values),
         data,
-        filled(Sequence, values, "sequence."),
+        sequence,
         atoms,
         sampling,
         options,
@@ -143,7 +147,9 @@ def _flat(node: Any, settings: dict[str, Setting], prefix: str = "") -> dict[str
 
 def _why_idle(key: str, values: dict[str, Any], data: Data) -> str | None:
     group, _, name = key.partition(".")
-    is_image = isinstance(data, RawData) and values["sequence.frames"] == 1
+    if group == "sequence" and values["sequence.name"] == "pulseq":
+        return None if name in _FOR_PULSEQ else "the sequence comes from sequence.path"
+    is_image = isinstance(data, MeasuredData) and values["sequence.frames"] == 1
     if key == "sampling.name" and isinstance(data, RawData):
         return "raw data bring their own sampling"
     if group == "dictionary" and values["solver.name"] == "network":
@@ -175,11 +181,25 @@ def _inputs(key: str, value: Any) -> list[Path]:
     return paths
 
 
+def _check_sequence(sequence: Sequence, data: Data, sampling: Sampling) -> None:
+    is_pulseq, beats = sequence.name == "pulseq", sequence.heartbeat_ms
+    if is_pulseq and sequence.path is None:
+        raise InputError("sequence=pulseq needs sequence.path=FILE, the .seq file.")
+    if not is_pulseq and (sequence.path, beats) != (None, None):
+        raise InputError("sequence.path and sequence.heartbeat_ms are for a .seq file; add sequence=pulseq.")
+    if beats is not None and any(
+        type(each) not in (int, float) for each in (beats if type(beats) is list else [beats])
+    ):
+        raise InputError(f"sequence.heartbeat_ms is {beats}; give a number, or a list such as [980,1010].")
+    if sampling.ratio is None and not (
+        isinstance(data, RawData) or (is_pulseq and isinstance(data, PhantomData))
+    ):
+        raise InputError("sampling.ratio is null; give 1 for full sampling.")
+
+
 def _check_combination(data: Data, atoms: Grid | LabDictionary, sampling: Sampling, options: Options) -> None:
     if isinstance(data, RawData) and sampling.ratio is not None:
         raise InputError("Raw data take their sampling from the file; leave out sampling.ratio.")
-    if not isinstance(data, RawData) and sampling.ratio is None:
-        raise InputError("sampling.ratio is null; give 1 for full sampling.")
     if isinstance(data, PhantomData) and data.labels is None and data.tissues is not None:
         raise InputError("data.tissues describes the labels of a file; add data.labels=FILE.")
     if (

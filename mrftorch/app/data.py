@@ -2,39 +2,71 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mrftorch import io, phantoms
+from mrftorch._runtime.memory import available_memory
+from mrftorch.app.config import Job
 from mrftorch.app.settings import (
     Data,
+    DicomData,
     IsmrmrdData,
     KspaceData,
     MeasuredData,
     PhantomData,
+    RawData,
     Sampling,
     SeriesData,
+    TwixData,
 )
 from mrftorch.app.targets import build_target
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
 from mrftorch.io.arrays import ArrayFile
+from mrftorch.io.regions import check_labels
+from mrftorch.io.trajectories import COMPONENT_NAMES, TRAJECTORY_NAMES
 from mrftorch.operators import EPI, LinearOperator, trajectories
 from mrftorch.recon.memory import require_room
 from mrftorch.scan import Scan, Series
 
 _READERS = {SeriesData: "read_series", KspaceData: "read_kspace", IsmrmrdData: "read_ismrmrd"}
+_READERS |= {TwixData: "read_twix", DicomData: "read_dicom"}
+_OWN_SAMPLING = ("trajectory", "trajectory_unit", "trajectory_axes", "arm_order", "frame_counter", "select")
 _PAPER_SHAPE = (256, 256)
 
 
-def read_measurement(data: MeasuredData, frames: int) -> Scan | Series:
+def read_measurement(job: Job, frames: int, pulseq: "io.Pulseq | None") -> Scan | Series:
     """The chosen slices of the user's file, with their side maps."""
+    data = job.data
+    assert isinstance(data, MeasuredData)
     common = {field.name for field in fields(MeasuredData)}
-    own = {name: value for name, value in vars(data).items() if name not in common}
-    scan = getattr(io, _READERS[type(data)])(data.path, frames=frames, slices=chosen_slices(data), **own)
+    own = {name: value for name, value in vars(data).items() if name not in common and value is not None}
+    if isinstance(data, TwixData) and data.coil_maps is None and _is_large(data.path):
+        own["virtual_coils"] = job.options.virtual_coils
+    if pulseq is not None and follows_pulseq(job):
+        scan = pulseq.read_scan(data.path, **own)
+    else:
+        scan = getattr(io, _READERS[type(data)])(data.path, frames=frames, slices=chosen_slices(data), **own)
     return with_side_maps(scan, data)
+
+
+def follows_pulseq(job: Job) -> bool:
+    """Whether a Pulseq file would place the samples: not if the settings or an array file do that."""
+    data = job.data
+    if not isinstance(data, RawData) or any(getattr(data, name, None) is not None for name in _OWN_SAMPLING):
+        return False
+    if not isinstance(data, KspaceData):
+        return True
+    has_points = ArrayFile(data.path, "data.path").called(*TRAJECTORY_NAMES, *COMPONENT_NAMES[0])
+    return not has_points and "x" not in (data.axes or ())
+
+
+def _is_large(path: str) -> bool:
+    return Path(path).expanduser().stat().st_size > available_memory() / 4
 
 
 def for_the_data(dictionary: Dictionary, data: Data) -> Dictionary:
@@ -61,6 +93,14 @@ def with_side_maps(scan: Any, data: Data) -> Any:
     return replace(scan, mask=None if mask is None else mask != 0, b1=read(data.b1_map, "data.b1_map"))
 
 
+def read_regions(job: Job, scan: Scan | Series) -> Tensor | None:
+    if (source := job.command.regions) is None:
+        return None
+    labels = io.read_map(source, setting="regions", like=scan, slices=chosen_slices(job.data))
+    check_labels(labels, source)
+    return labels
+
+
 def chosen_slices(data: Data) -> list[int] | None:
     """`data.slices` as a list."""
     if (setting := getattr(data, "slices", None)) is None:
@@ -78,19 +118,29 @@ def chosen_slices(data: Data) -> list[int] | None:
 
 
 def simulate(
-    data: PhantomData, sampling: Sampling, model: Model, frames: int, grid: Mapping[str, Tensor], seed: int
+    job: Job, model: Model, frames: int, grid: Mapping[str, Tensor], pulseq: "io.Pulseq | None"
 ) -> tuple[Scan, phantoms.Phantom]:
     """The phantom, and its scan with the true coil maps."""
+    data, sampling, seed = job.data, job.sampling, job.command.seed
+    assert isinstance(data, PhantomData)
+    played = None if pulseq is None or sampling.ratio is not None else pulseq.blank_scan(shape=data.shape)
+    if played is not None:
+        data = replace(data, shape=list(played.shape))
 
     def require_room_for(shape: Any) -> None:
-        samples = int(torch.Size(shape).numel() / (sampling.ratio or 1))
+        samples = (
+            played.kspace.shape[-1] if played else int(torch.Size(shape).numel() / (sampling.ratio or 1))
+        )
         require_room(tuple(shape), 1, kspace=(frames, data.coils, samples))
 
     require_room_for(data.shape or _PAPER_SHAPE)
     phantom = _from_labels(data) if data.labels else phantoms.brain(data.shape or _PAPER_SHAPE)
     require_room_for(shape := tuple(phantom.mask.shape))
     maps = phantoms.coil_maps(shape, data.coils) if data.coils > 1 else None
-    scan = with_side_maps(replace(_empty_scan(sampling, shape, frames, seed), coil_maps=maps), data)
+    scan = (
+        _empty_scan(sampling, shape, frames, seed) if played is None else with_own_operator(played, sampling)
+    )
+    scan = with_side_maps(replace(scan, coil_maps=maps), data)
     phantom = phantom.on_grid(grid) if data.on_grid else phantom
     if scan.b1 is not None:
         phantom = replace(phantom, maps=phantom.maps | {"b1": scan.b1})

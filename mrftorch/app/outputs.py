@@ -16,11 +16,13 @@ from mrftorch.app.config import Job
 from mrftorch.app.figure import draw_maps
 from mrftorch.app.panels import STYLES, as_pictures, style_of
 from mrftorch.errors import InputError
+from mrftorch.io.regions import write_regions
 from mrftorch.physics.schedule import Schedule
 from mrftorch.recon.result import Result
 from mrftorch.scan import Scan, Series, has_slices, slices_last
 
 _PICTURE = "maps.png"
+_DRAWING, _REGIONS, _DICOM_FILES = "sequence.png", "regions.csv", "dicom/*/[0-9][0-9][0-9][0-9].dcm"
 _SAVED = ("scan.npz", "schedule.csv", "truth.npz")
 
 
@@ -30,10 +32,14 @@ def require_inputs_safe(folder: Path, job: Job, parameters: Sequence[str]) -> No
     stems = [f"{style_of(name).stem}map{end}" for name in names for end in ("", "_sd")]
     written = [f"{stem}.nii.gz" for stem in (*stems, "PDmap_phase", "residualmap")]
     written += _SAVED if getattr(job.data, "save", False) else ()
+    written += [
+        file.relative_to(folder).as_posix() for file in folder.glob(_DICOM_FILES) if job.command.dicom
+    ]
     at_risk = [file for file in (*(folder / name for name in written), *_earlier(folder)) if file.exists()]
     for key, path in job.inputs:
         for file in at_risk:
-            if path.samefile(file) or (path.samefile(folder) and file.name.endswith(".nii.gz")):
+            is_within = file.suffix == ".dcm" and file.resolve().is_relative_to(path.resolve())
+            if path.samefile(file) or is_within or (path.samefile(folder) and file.name.endswith(".nii.gz")):
                 raise InputError(
                     f"{key} reads {file}, which this run would replace. Choose another hydra.run.dir, or "
                     "move the file."
@@ -87,6 +93,30 @@ def write_maps(
     return [_PICTURE, *(stem + suffix for stem in images for suffix in (".nii.gz", ".json"))]
 
 
+def write_extras(
+    folder: Path,
+    job: Job,
+    scan: Scan | Series,
+    result: Result,
+    labels: Tensor | None,
+    pulseq: "io.Pulseq | None",
+) -> list[str]:
+    """Write those of the sequence's picture, the regions' table and the DICOM series that apply."""
+    files = []
+    if pulseq is not None:
+        pulseq.draw(folder / _DRAWING)
+        files.append(_DRAWING)
+    if labels is not None:
+        write_regions(folder / _REGIONS, result.maps, labels, scan.mask)
+        files.append(_REGIONS)
+    if job.command.dicom:
+        maps = {name: slices_last(scan, image) for name, image in result.maps.items()}
+        source = getattr(job.data, "path", None)
+        io.write_dicom(folder / "dicom", maps, affine=scan.affine, oriented=scan.oriented, source=source)
+        files += sorted(file.relative_to(folder).as_posix() for file in folder.glob(_DICOM_FILES))
+    return files
+
+
 def write_scan(folder: Path, scan: Scan, schedule: Schedule, truth: dict[str, Tensor]) -> list[str]:
     """Write k-space with its trajectory, the schedule, and the true maps. Returns the files' names."""
     points = scan.positions()
@@ -115,6 +145,8 @@ def write_scan(folder: Path, scan: Scan, schedule: Schedule, truth: dict[str, Te
 def _earlier(folder: Path) -> list[Path]:
     """An earlier run's results. A saved scan is no result: it is there to be read."""
     files = [folder / records.METRICS, folder / _PICTURE, *folder.glob("events.out.tfevents.*")]
+    extras = {folder / _DRAWING, folder / _REGIONS, *folder.glob(_DICOM_FILES)}
+    files += extras & {folder / str(name) for name in records.read_metrics(folder).get("files", ())}
     for sidecar in folder.glob("*map*.json"):
         try:
             if json.loads(sidecar.read_bytes())["GeneratedBy"][0]["Name"] == "mrftorch":

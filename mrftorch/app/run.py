@@ -17,8 +17,8 @@ from mrftorch._runtime.bookkeeping import Stopwatch
 from mrftorch.app import data, outputs, records
 from mrftorch.app.config import Job
 from mrftorch.app.dashboard import Dashboard
-from mrftorch.app.sequences import build_model, build_schedule, has_own_flips
-from mrftorch.app.settings import LabDictionary, MeasuredData, PhantomData, RawData
+from mrftorch.app.sequences import build_model, build_schedule, has_own_flips, read_pulseq
+from mrftorch.app.settings import LabDictionary, MeasuredData, PhantomData
 from mrftorch.app.targets import build_target
 from mrftorch.app.truth import Truth, read_truth, truth_of_phantom
 from mrftorch.dictionary.axes import grid_values
@@ -44,11 +44,12 @@ def run(
         stack.enter_context(records.sole_use(folder))
         with watch("read"):
             provenance = records.provenance(job)
-            atoms, grid, frames = _atoms(job)
+            atoms, grid, frames, pulseq = _atoms(job)
             outputs.require_inputs_safe(
                 folder, job, atoms.names if isinstance(atoms, Dictionary) else tuple(grid)
             )
-            scan, truth = _measurement(job, atoms, grid, frames, watch)
+            scan, truth = _measurement(job, atoms, grid, frames, pulseq, watch)
+            labels = data.read_regions(job, scan)
             keywords = _keywords(job)
         dashboard = Dashboard(folder, _row(job, swept or {}), scan, truth.maps)
         bar = stack.enter_context(tqdm(desc="Solve", leave=False, disable=None if talks else True))
@@ -71,7 +72,9 @@ def run(
                 records.write_config(folder, job.values | {"dictionary.rank": result.metrics["rank"]})
             files = outputs.write_maps(folder, job, scan, result, truth.maps)
             if isinstance(job.data, PhantomData) and job.data.save and isinstance(scan, Scan):
-                files += outputs.write_scan(folder, scan, build_schedule(job.sequence), truth.maps)
+                schedule = pulseq.model.schedule if pulseq and pulseq.model else build_schedule(job.sequence)
+                files += outputs.write_scan(folder, scan, schedule, truth.maps)
+            files += outputs.write_extras(folder, job, scan, result, labels, pulseq)
             dashboard.finish(result, warnings)
             metrics = truth.score(result) | result.metrics
         metrics |= {
@@ -88,15 +91,18 @@ def run(
     return metrics
 
 
-def _atoms(job: Job) -> tuple[Any, dict[str, Tensor], int]:
-    """A signal model with its grid, or a lab's dictionary, or nothing for a plain image; and the frames."""
-    if isinstance(job.data, RawData) and job.sequence.frames == 1:
-        return None, {}, 1
-    if isinstance(job.atoms, LabDictionary):
+def _atoms(job: Job) -> "tuple[Any, dict[str, Tensor], int, io.Pulseq | None]":
+    """A model and its grid, a dictionary, or nothing for a plain image; the frames; any Pulseq file."""
+    is_plain = isinstance(job.data, MeasuredData) and job.sequence.frames == 1
+    if isinstance(job.atoms, LabDictionary) and not is_plain:
         dictionary = data.for_the_data(io.read_dictionary(**vars(job.atoms)), job.data)
-        return dictionary, {}, dictionary.frames
-    model, grid = build_model(job.sequence), grid_values(job.atoms)
-    return model, grid, _frames_of(model, grid)
+        return dictionary, {}, dictionary.frames, read_pulseq(job, dictionary.frames)
+    pulseq = read_pulseq(job, None)
+    if is_plain or (model := build_model(job.sequence, pulseq)) is None:
+        return None, {}, 1, pulseq
+    assert isinstance(job.atoms, Grid)
+    grid = grid_values(job.atoms)
+    return model, grid, _frames_of(model, grid), pulseq
 
 
 def _frames_of(model: Any, grid: dict[str, Tensor]) -> int:
@@ -106,10 +112,10 @@ def _frames_of(model: Any, grid: dict[str, Tensor]) -> int:
 
 
 def _measurement(
-    job: Job, atoms: Any, grid: dict[str, Tensor], frames: int, watch: Stopwatch
+    job: Job, atoms: Any, grid: dict[str, Tensor], frames: int, pulseq: "io.Pulseq | None", watch: Stopwatch
 ) -> tuple[Scan | Series, Truth]:
     if isinstance(job.data, MeasuredData):
-        scan = data.read_measurement(job.data, frames)
+        scan = data.read_measurement(job, frames, pulseq)
         truth = read_truth(job.data, scan)
         if isinstance(scan, Scan):
             return data.with_own_operator(scan, job.sampling), truth
@@ -117,14 +123,14 @@ def _measurement(
     assert isinstance(job.data, PhantomData)
     model = atoms
     if isinstance(atoms, Dictionary):
-        model, grid = build_model(job.sequence), atoms.values
+        model, grid = build_model(job.sequence, pulseq), atoms.values
         if not {"t1", "t2"} <= grid.keys() or _frames_of(model, grid) != frames:
             raise InputError(
                 f"The phantom is simulated over t1 and t2 with the sequence's frames, but dictionary.path "
                 f"has {', '.join(grid)} and {frames} frames. Set the sequence that made it, or other data."
             )
     with watch("scan"):
-        simulated, phantom = data.simulate(job.data, job.sampling, model, frames, grid, job.command.seed)
+        simulated, phantom = data.simulate(job, model, frames, grid, pulseq)
         return simulated, truth_of_phantom(phantom, model, simulated)
 
 

@@ -36,7 +36,9 @@ def groups() -> dict[str, dict[str, list[Setting]]]:
         for key, each in settings_for(**usual).items()
         if key.endswith(".name")
     }
-    result = {"": {"": [each for key, each in settings_for(**usual).items() if "." not in key]}}
+    result = {
+        "": {"": [each for key, each in settings_for(**usual).items() if key.partition(".")[0] not in names]}
+    }
     for group, name in names.items():
         result[group] = {}
         for choice in name.choices:
@@ -105,7 +107,7 @@ def _node(settings: list[Setting], depth: int, *more: tuple[str, Any, Any]) -> t
         branches.setdefault(each.key.split(".")[depth], []).append(each)
     members: list[Any] = []
     for name, (first, *others) in branches.items():
-        if others:
+        if first.key.count(".") > depth:
             inner = _node([first, *others], depth + 1)
             members.append((name, inner, field(default_factory=inner)))
         else:

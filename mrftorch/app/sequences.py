@@ -3,12 +3,15 @@
 import logging
 import math
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch.app.settings import Sequence, Train
+from mrftorch.app.config import Job
+from mrftorch.app.data import chosen_slices, follows_pulseq
+from mrftorch.app.settings import CountedData, PhantomData, Sequence, Train
 from mrftorch.app.targets import build_target
 from mrftorch.errors import InputError
 from mrftorch.io.columns import read_columns
@@ -17,22 +20,61 @@ from mrftorch.physics import FISP, BalancedSSFP, Delay, Inversion, Schedule, T2P
 from mrftorch.physics.schedule import Preparation
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
 
+if TYPE_CHECKING:
+    from mrftorch.io import Pulseq
+
 _PREPARATIONS: dict[str, Any] = {"inversion_ms": Inversion, "t2prep_ms": T2Prep, "delay_ms": Delay}
 _EXAMPLE = "[{frame:0,inversion_ms:21},{frame:[47,94],delay_ms:500},{frame:94,t2prep_ms:30}]"
 
 logger = logging.getLogger(__name__)
 
 
-def build_model(sequence: Sequence) -> Any:
+def read_pulseq(job: Job, atom_frames: int | None) -> "Pulseq | None":
+    """The job's Pulseq file, if any. With a dictionary of `atom_frames`, only its sampling is needed."""
+    sequence, data = job.sequence, job.data
+    if sequence.path is None:
+        return None
+    from mrftorch.io.pulseq.sequence import read_sequence
+
+    beats = None if sequence.heartbeat_ms is None else np.divide(sequence.heartbeat_ms, 1e3)
+    slices = [0] if isinstance(data, PhantomData) else chosen_slices(data) if follows_pulseq(job) else None
+    part = {name: getattr(data, name) for name in ("group", "measurement") if hasattr(data, name)}
+    pulseq = read_sequence(
+        sequence.path,
+        frames=sequence.frames,
+        slices=slices,
+        heartbeat=beats,
+        timed_by=data.path if isinstance(data, CountedData) else None,
+        atom_frames=None if isinstance(data, PhantomData) else atom_frames,
+        **part,
+    )
+    logger.info("%s", pulseq)
+    if problem := pulseq.missing_timing():
+        raise InputError(
+            f"{problem} No time stamps in the data tell it. Set it, as in sequence.heartbeat_ms=1000."
+        )
+    if pulseq.model is None and isinstance(data, PhantomData):
+        raise InputError(f"{sequence.path} is read as one frame, and a phantom needs a train of them.")
+    return pulseq
+
+
+def build_model(sequence: Sequence, pulseq: "Pulseq | None" = None) -> Any:
     """bSSFP, FISP or the user's own model, on their schedule."""
-    schedule, profile = build_schedule(sequence), _slice_profile(sequence.slice_profile)
+    if pulseq is None:
+        schedule, profile = build_schedule(sequence), _slice_profile(sequence.slice_profile)
+    elif pulseq.model is None or sequence.model is None:
+        return pulseq.model
+    else:
+        schedule, profile = pulseq.model.schedule, pulseq.model.slice_profile
     if sequence.model is not None:
         return build_target("sequence.model", sequence.model, schedule=schedule, slice_profile=profile)
     return (FISP if sequence.name == "fisp" else BalancedSSFP)(schedule, slice_profile=profile)
 
 
 def has_own_flips(sequence: Sequence) -> bool:
-    return (sequence.schedule, sequence.flip_deg, sequence.flip_rad) != (None, None, None)
+    return any(
+        each is not None for each in (sequence.path, sequence.schedule, sequence.flip_deg, sequence.flip_rad)
+    )
 
 
 def build_schedule(sequence: Sequence) -> Schedule:

@@ -28,6 +28,8 @@ def source(help: str, default: Any = None) -> Any:
 class Command:
     seed: int = setting(0, "Of simulated noise and random sampling", limits=(0, 2**32))
     skip_finished: bool = setting(True, "In a sweep, keep the jobs that are already done")
+    regions: str | None = source("A label image. regions.csv then has each map's statistics for each label.")
+    dicom: bool = setting(False, "Also write T1, T2 and PD as DICOM series, in dicom/", key="output.dicom")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class PhantomData(Data):
 
 @dataclass(frozen=True)
 class MeasuredData(Data):
-    path: str = source("The file", REQUIRED)
+    path: str = source("The file, or the folder of DICOM images", REQUIRED)
     slices: Any = setting(None, "A slice's number from 0, or a list; by default all")
     truth: str | None = source(
         "Maps to score against: a run's folder, or a file with t1_ms, t2_ms and any mask"
@@ -63,6 +65,11 @@ class MeasuredData(Data):
 class SeriesData(MeasuredData):
     variable: str | None = setting(None, "The array that holds the images")
     frame_axis: int | None = setting(None, "The axis of the frames, from 0")
+
+
+@dataclass(frozen=True)
+class DicomData(MeasuredData):
+    frame_tag: str | None = setting(None, "The DICOM keyword that sorts the frames, such as EchoTime")
 
 
 @dataclass(frozen=True)
@@ -86,12 +93,21 @@ class KspaceData(RawData):
 
 
 @dataclass(frozen=True)
-class IsmrmrdData(RawData):
+class CountedData(RawData):
     frame_counter: str | None = setting(
         None, "The counter that holds the frame, such as repetition; or order"
     )
     select: Any = setting(None, "Counter values to read, as in {contrast:0}")
+
+
+@dataclass(frozen=True)
+class IsmrmrdData(CountedData):
     group: str | None = setting(None, "The HDF5 group")
+
+
+@dataclass(frozen=True)
+class TwixData(CountedData):
+    measurement: int = setting(-1, "Which of the file's measurements to read, from 0; -1 is the last")
 
 
 @dataclass(frozen=True)
@@ -116,7 +132,16 @@ class Train:
 
 @dataclass(frozen=True)
 class Sequence(Train):
-    name: str = setting("bssfp", "The signal model, and its built-in train", choices=("bssfp", "fisp"))
+    name: str = setting(
+        "bssfp",
+        "The signal model, and its built-in train; pulseq takes all from sequence.path",
+        choices=("bssfp", "fisp", "pulseq"),
+    )
+    path: str | None = source("The .seq file of sequence=pulseq")
+    heartbeat_ms: Any = setting(
+        None,
+        "The time between its triggers, or a list of each interval; by default from the data's time stamps",
+    )
     inversion_ms: float | None = setting(
         follows("sequence.name", 0.0, fisp=20.0),
         "From an inversion to the first pulse; null for no inversion",
@@ -143,7 +168,8 @@ class LabDictionary:
 
 def _usual_ratio(get: Lookup) -> float | None:
     kind = CHOICES["data"][get("data.name")]
-    if issubclass(kind, RawData):
+    is_played = kind is PhantomData and (get("sequence.name"), get("sampling.name")) == ("pulseq", "epi")
+    if issubclass(kind, RawData) or is_played:
         return None
     return 1.0 if kind is not PhantomData and get("sampling.name").startswith("epi") else 16.0
 
@@ -157,7 +183,8 @@ class Sampling:
     )
     ratio: float | None = setting(
         Derived("16, but 1 for a series with EPI", _usual_ratio),
-        "Undersampling. A series with EPI at 1 is matched as it is.",
+        "Undersampling. A series with EPI at 1 is matched as it is. Without it, a phantom follows the "
+        "trajectory of a Pulseq file.",
         limits=POSITIVE,
     )
     operator: Any = setting(
@@ -167,6 +194,13 @@ class Sampling:
 
 # The groups in which each choice has settings of its own. The first choice is the default.
 CHOICES: dict[str, dict[str, type]] = {
-    "data": {"phantom": PhantomData, "series": SeriesData, "kspace": KspaceData, "ismrmrd": IsmrmrdData},
+    "data": {
+        "phantom": PhantomData,
+        "series": SeriesData,
+        "kspace": KspaceData,
+        "ismrmrd": IsmrmrdData,
+        "twix": TwixData,
+        "dicom": DicomData,
+    },
     "dictionary": {"grid": Grid, "file": LabDictionary},
 }

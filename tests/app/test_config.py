@@ -16,7 +16,11 @@ ROOT = Path(__file__).parents[2]
 FILES = [file.relative_to(ROOT / "conf") for file in (ROOT / "conf").glob("*/**/*.yaml")]
 OPTIONS = [f"{file.parent.as_posix()}={file.stem}" for file in sorted(FILES)]
 OPTIONS += [f"{group}={choice}" for group, choices in schema.groups().items() if group for choice in choices]
-NEEDS = {"dictionary=file": "dictionary.path=a", "solver=network": "solver.checkpoint=a"}
+NEEDS = {
+    "sequence=pulseq": "sequence.path=a",
+    "dictionary=file": "dictionary.path=a",
+    "solver=network": "solver.checkpoint=a",
+}
 
 
 @pytest.fixture(autouse=True)
