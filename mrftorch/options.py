@@ -39,6 +39,14 @@ def _suitable_rank(get: Lookup) -> int | None:
     return 8 if get("preset") == "scanner" else 24
 
 
+def _suitable_tolerance(get: Lookup) -> float:
+    """With noise, the maps settle long before x stands still. But shorter steps would only look settled."""
+    usual = (
+        get("solver.step") == "auto" and get("solver.precondition") and get("solver.momentum") is not False
+    )
+    return 1.5e-3 if get("preset") == "scanner" and usual and get("refine.iterations") == 0 else 1e-5
+
+
 def _cache_folder(_: Lookup) -> str:
     return os.environ.get("MRFTORCH_CACHE") or f"{os.environ.get('XDG_CACHE_HOME') or '~/.cache'}/mrftorch"
 
@@ -86,7 +94,7 @@ class Options:
         "cover_tree", "How atoms are found", key="search.name", choices=("cover_tree", "exhaustive")
     )
     epsilon: float = setting(
-        follows("preset", 0.0, paper=0.4, scanner=0.05),
+        follows("preset", 0.0, paper=0.4, scanner=0.02),
         "The atom found is at most 1 + ε times as far as the nearest",
         key="search.epsilon",
         limits=NOT_NEGATIVE,
@@ -108,7 +116,9 @@ class Options:
     )
     iterations: int = setting(30, "At most", key="solver.iterations", limits=POSITIVE)
     tolerance: float = setting(
-        1e-5,
+        Derived(
+            "1.5e-3 for scanner with its own steps and no refine.iterations, else 1e-5", _suitable_tolerance
+        ),
         "Stop once an iteration changes the images by this fraction or less; 0 never stops early",
         key="solver.tolerance",
         limits=FRACTION,
@@ -128,7 +138,7 @@ class Options:
         choices=("none", "total_variation"),
     )
     prior_strength: float = setting(
-        1.0, "Of total variation, relative to the noise", key="solver.prior_strength", limits=NOT_NEGATIVE
+        0.9, "Of total variation, relative to the noise", key="solver.prior_strength", limits=NOT_NEGATIVE
     )
     checkpoint: str | None = setting(
         None,

@@ -158,7 +158,6 @@ def _calibrated(scan: Scan | Series, dictionary: Dictionary, options: Options) -
         dictionary.rank,
         slices=math.prod(slices),
         kspace=(frames, min(coils, options.virtual_coils or coils), samples),
-        gridded=scan.trajectory is not None,
         prior=options.prior not in ("none", None),
         device=scan.kspace.device,
     )

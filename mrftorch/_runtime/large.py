@@ -31,8 +31,10 @@ def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.from_numpy(aligned.view(like.new_empty(0).numpy().dtype).reshape(shape))
 
 
-def add(a: Tensor, b: Tensor, factor: float) -> Tensor:
+def add(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
     """a + factor × b, for tensors of one shape."""
+    if isinstance(factor, Tensor):
+        return a + factor * b
     if a.dtype == b.dtype and may_run_compiled(a, b):
         return torch.add(a, b, alpha=factor, out=new_empty(a, a.shape))
     return torch.add(a, b, alpha=factor)

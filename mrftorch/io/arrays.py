@@ -197,8 +197,9 @@ def require_finite(values: np.ndarray, label: str) -> None:
         return
     largest = np.finfo(np.float32).max
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    numbers = values.ravel("K").view(values.real.dtype)  # Side by side, the parts are scanned far faster.
     with np.errstate(invalid="ignore"):
-        if all(-largest <= part.min() and part.max() <= largest for part in parts):
+        if -largest <= numbers.min() and numbers.max() <= largest:
             return
         bad = ~np.logical_and.reduce([np.abs(part) <= largest for part in parts])
     first = tuple(int(index) for index in np.unravel_index(bad.argmax(), bad.shape))

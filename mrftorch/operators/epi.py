@@ -73,12 +73,11 @@ class EPI(LinearOperator):
 
     def real_normal(self, images: Tensor) -> Tensor:
         images = self._checked_images(images)
-        if self.coil_maps is None and not images.is_complex() and (period := self._period(images)):
-            kernel = self._kernel(self._row_kernel, images)[:period]
-            if not kernel.is_complex():
-                return apply_period(kernel, images.reshape(-1, *self.image_shape), real=True).view(
-                    images.shape
-                )
+        if self.coil_maps is None and self.weights is None and not images.is_complex():
+            kernel, period = self._kernel(self._shortcuts, images)
+            if kernel is not None and period and not kernel.is_complex():
+                flat = images.reshape(-1, *self.image_shape)
+                return apply_period(kernel[:period], flat, real=True).view(images.shape)
         return super().real_normal(images)
 
     def _is_orthonormal(self, like: Tensor) -> bool:
@@ -105,11 +104,11 @@ class EPI(LinearOperator):
         return _centred(torch.fft.ifftn, spectrum.reshape(len(kspace), *self.image_shape))
 
     def _sample_normal(self, images: Tensor) -> Tensor:
-        if not self._weights_follow_rows:
+        kernel, period = self._kernel(self._shortcuts, images)
+        if kernel is None:
             return super()._sample_normal(images)
         # Along the other axes the transforms cancel, and along this one so do the shifts.
-        kernel = self._kernel(self._row_kernel, images)
-        if period := self._period(images):
+        if period:
             return apply_period(kernel[:period], images, real=False)
         spectrum = torch.fft.fft(self._by_rows(images), dim=2)
         if self.basis is None:
@@ -118,17 +117,14 @@ class EPI(LinearOperator):
             spectrum = multiply(kernel, spectrum.transpose(1, 2)).transpose(1, 2)
         return torch.fft.ifft(spectrum, dim=2).reshape(images.shape)
 
-    @property
-    def _weights_follow_rows(self) -> bool:
-        if self.weights is None:
-            return True
-        weights = self.weights.reshape(*self.rows.shape, -1)
-        return has_values(weights) and bool((weights == weights[..., :1]).all())
-
-    def _period(self, like: Tensor) -> int | None:
-        if self.basis is None or self.weights is not None or not has_values(like):
-            return None
-        return period_of(self._kernel(self._row_kernel, like))
+    def _shortcuts(self, like: Tensor) -> tuple[Tensor | None, int | None]:
+        """The rows' kernel, unless the weights vary along a row; and its period, if it has a useful one."""
+        if self.weights is not None:
+            weights = self.weights.reshape(*self.rows.shape, -1)
+            follow_rows = has_values(weights) and bool((weights == weights[..., :1]).all())
+            return self._row_kernel(like) if follow_rows else None, None
+        kernel = self._row_kernel(like)
+        return kernel, period_of(kernel) if self.basis is not None and has_values(like) else None
 
     def _row_kernel(self, like: Tensor) -> Tensor:
         """In FFT order: a matrix `(rows, rank, rank)`, or without a subspace a factor `(frames, rows, 1)`."""

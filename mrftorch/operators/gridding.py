@@ -16,25 +16,23 @@ from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.operators import spreading
 
 
-@torch.library.custom_op("mrftorch::to_points", mutates_args=())
 def to_points(images: Tensor, points: Tensor) -> Tensor:
     """Σₓ images(x) exp(−2πi k·x), with x = 0 at `n // 2` and no scale.
 
     Complex `images` are `(sets, batch, *shape)`, and `points` `(sets, samples, ndim)` in cycles per voxel.
     The result is `(sets, batch, samples)`.
     """
-    return _transform(2, images, points, tuple(images.shape[2:]))
+    return torch.ops.mrftorch.to_points(images, points)
 
 
-@torch.library.custom_op("mrftorch::to_grid", mutates_args=())
 def to_grid(values: Tensor, points: Tensor, shape: list[int]) -> Tensor:
     """The adjoint of `to_points`."""
-    return _transform(1, values, points, tuple(shape))
+    return torch.ops.mrftorch.to_grid(values, points, shape)
 
 
 def _transform(kind: int, data: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
     sets, batch = data.shape[:2]
-    source, coordinates = data.numpy(force=True), points.numpy(force=True)
+    source, coordinates = data.cpu().numpy(force=True), points.cpu().numpy(force=True)
     result = np.empty((sets, batch, *(shape if kind == 1 else points.shape[1:2])), source.dtype)
     if coordinates.size == 0:
         result[:] = 0
@@ -67,26 +65,30 @@ def _by_finufft(kind: int, source: Array, points: Array, shape: tuple[int, ...],
     run_in_chunks(work, sets * batch, max(1, sets * batch // torch.get_num_threads()))
 
 
-@to_points.register_fake
-def _(images: Tensor, points: Tensor) -> Tensor:
-    return images.new_empty(*images.shape[:2], points.shape[1])
-
-
-@to_grid.register_fake
-def _(values: Tensor, points: Tensor, shape: list[int]) -> Tensor:
-    return values.new_empty(*values.shape[:2], *shape)
-
-
 def _keep_geometry(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(inputs[1])
     ctx.shape = list(inputs[0].shape[2:])
 
 
-to_points.register_autograd(
+def _define(name: str, arguments: str, compute: Any, shape_only: Any, backward: Any) -> None:
+    """Not by `custom_op`, whose first call spends over a second on importing the compiler."""
+    torch.library.define(name, f"({arguments}) -> Tensor")
+    torch.library.impl(name, "default", compute)
+    torch.library.register_fake(name, shape_only)
+    torch.library.register_autograd(name, backward, setup_context=_keep_geometry)
+
+
+_define(
+    "mrftorch::to_points",
+    "Tensor images, Tensor points",
+    lambda images, points: _transform(2, images, points, tuple(images.shape[2:])),
+    lambda images, points: images.new_empty(*images.shape[:2], points.shape[1]),
     lambda ctx, gradient: (to_grid(gradient, ctx.saved_tensors[0], ctx.shape), None),
-    setup_context=_keep_geometry,
 )
-to_grid.register_autograd(
+_define(
+    "mrftorch::to_grid",
+    "Tensor values, Tensor points, int[] shape",
+    lambda values, points, shape: _transform(1, values, points, tuple(shape)),
+    lambda values, points, shape: values.new_empty(*values.shape[:2], *shape),
     lambda ctx, gradient: (to_points(gradient, *ctx.saved_tensors), None, None),
-    setup_context=_keep_geometry,
 )

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.memory import require_memory
 from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of, real_type
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape
@@ -121,6 +122,10 @@ class NUFFT(LinearOperator):
 
         parts = [(stack.within(points, members), marks[members], members) for members in stack.members()]
         kernels = _once_each(parts, new_kernel)
+        size = len(distinct) * kernels[0].numel() * products.element_size()
+        require_memory(
+            size, "The Toeplitz kernel", "Lower the rank, or the image's size.", device=like.device
+        )
         transforms = _VALUES_AT_ONCE // max(16 * kernels[0][..., 0, :].numel(), len(points))
         at_once = 2 * min(max(2, transforms), SIDE_BY_SIDE)
         for first in range(0, products.shape[1], at_once):
@@ -156,7 +161,7 @@ def _once_each(parts: Sequence[tuple[Any, ...]], work: Callable[..., Tensor]) ->
 
 
 def _fingerprint(points: Tensor) -> bytes:
-    return hashlib.sha256(points.numpy(force=True).tobytes()).digest()
+    return hashlib.sha256(points.cpu().numpy(force=True).tobytes()).digest()
 
 
 def _checked_trajectory(trajectory: Tensor, shape: tuple[int, ...]) -> Tensor:

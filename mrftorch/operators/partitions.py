@@ -60,7 +60,10 @@ class Partitions:
 
     def within(self, points: Tensor, members: Members) -> Tensor:
         """The coordinates of these members in their partition."""
-        return points[members][:, [axis for axis in range(points.shape[1]) if axis != self.axis]]
+        if self.axis is None:
+            return points
+        chosen = points[members]
+        return torch.cat([chosen[:, : self.axis], chosen[:, self.axis + 1 :]], 1)
 
     def in_order(self, parts: Sequence[Tensor]) -> Tensor:
         """Values of each partition's members along the last axis, joined in the order of the points."""

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from mrftorch._runtime.large import add, pieces
 from mrftorch.errors import DivergenceError
 from mrftorch.recon.data_term import DataTerm, inner
+from mrftorch.recon.memory import require_room_to_iterate
 from mrftorch.recon.projection import ConeProjection
 from mrftorch.recon.result import Reconstruction
 
@@ -79,44 +80,45 @@ def iterate(
     """The last estimate, from x = 0, and the descent there. Each search starts at the last answer."""
 
     def advance(
-        number: int,
-        images: Tensor,
-        descent: Tensor,
-        step: float | Tensor,
-        start: Tensor | None,
-        refines: bool,
-    ) -> tuple[Reconstruction, Tensor]:
-        moved = images + step * descent if isinstance(step, Tensor) else add(images, descent, step)
+        number: int, latest: list[_Point], step: float | Tensor, start: Tensor | None, refines: bool
+    ) -> tuple[_Point, Reconstruction, Tensor]:
+        images, descent = origin = _extrapolate(latest, plan, number)
+        moved = add(images, descent, step)
         if plan.prior is not None:
-            moved = plan.prior(number, moved, moved - images)
+            moved = plan.prior(number, moved, add(moved, images, -1))
         estimate = project.of_coefficients(moved, data.frame_axis, start, mask, held)
         if refines and plan.refine is not None:
             estimate = plan.refine(estimate)
-        return estimate, data.descent(estimate.coefficients)
+        return origin, estimate, data.descent(estimate.coefficients)
 
     recomputes = plan.checkpoint and torch.is_grad_enabled()
     run = partial(checkpoint, advance, use_reentrant=False) if recomputes else advance
     has_values = not data.energy.is_meta
+    require_room_to_iterate(data.backprojection)
     point = last = _Point(torch.zeros_like(data.backprojection), data.backprojection)
     residuals: list[float] = []
     start, distances, seconds = None, torch.zeros((), dtype=torch.int64, device=data.energy.device), 0.0
     end, refining, shrink, done = plan.iterations, plan.always_refines, 1.0, 0
     while done < end:
         began = 0.0 if callback is None else time.perf_counter()
-        origin = point if plan.momentum is None else _extrapolate(point, last, plan.momentum(done))
+        # A checkpoint would keep the extrapolated point as well; without one, the last can go at once.
+        latest = [point, last] if recomputes else [_extrapolate([point, last], plan, done)]
+        del last
         while True:
-            step = shrink * plan.step(done)
-            estimate, descent = run(done, *origin, step, start, refining)
+            step, estimate = shrink * plan.step(done), None  # The last estimate need not take up room.
+            origin, estimate, descent = run(done, latest, step, start, refining)
             distances, new = distances + estimate.distances, _Point(estimate.coefficients, descent)
             if not (plan.backtracks and has_values and _overshoots(origin, new, float(step), plan)):
                 break
             shrink *= _SHRINK
         last, point, start, done = point, new, estimate.index, done + 1
+        del origin, latest
 
-        if has_values and plan.tolerance and _change(last.images, point.images) <= plan.tolerance:
-            end = done
-        if has_values and (plan.watches or callback is not None):
-            residuals.append(float(data.residual(*point)))
+        if has_values and (plan.tolerance or plan.watches or callback is not None):
+            change = _change(last.images, point.images) if plan.tolerance else data.energy + math.inf
+            moved, residual = torch.stack([change, data.residual(*point)]).tolist()
+            end = done if moved <= plan.tolerance else end
+            residuals.append(residual)
         if has_values and plan.watches:
             _check_progress(residuals, done == end)
         if done == end and plan.refine is not None and not refining:
@@ -127,20 +129,23 @@ def iterate(
         if callback is not None:
             seconds += time.perf_counter() - began
             callback(Progress(done, residuals[-1], int(distances), seconds, estimate))
+    assert estimate is not None
     return estimate, point.descent
 
 
-def _extrapolate(point: _Point, last: _Point, weight: float | Tensor) -> _Point:
+def _extrapolate(latest: list[_Point], plan: Plan, number: int) -> _Point:
     """The descent is affine in the images, so it follows them without another call of the operator."""
+    weight = 0 if plan.momentum is None or len(latest) == 1 else plan.momentum(number)
     if not isinstance(weight, Tensor) and weight == 0:
-        return point
-    return _Point(*(now + weight * (now - before) for now, before in zip(point, last, strict=True)))
+        return latest[0]
+    return _Point(*(add(now, add(now, before, -1), weight) for now, before in zip(*latest, strict=True)))
 
 
 def _overshoots(origin: _Point, new: _Point, step: float, plan: Plan) -> bool:
     """Whether the step was too long for the curvature along the move, and without momentum, did harm."""
-    move = new.images.detach() - origin.images.detach()
-    before, after, length = (float(inner(move, each)) for each in (origin.descent, new.descent, move))
+    move = add(new.images.detach(), origin.images.detach(), -1)
+    products = [inner(move, each) for each in (origin.descent, new.descent, move)]
+    before, after, length = torch.stack(products).tolist()
     if plan.momentum is None:
         too_long = before + after < 0 and step * (before - after) > length
     else:
@@ -148,11 +153,11 @@ def _overshoots(origin: _Point, new: _Point, step: float, plan: Plan) -> bool:
     return too_long and length > _ROUNDING**2 * float(inner(new.images, new.images))
 
 
-def _change(before: Tensor, after: Tensor) -> float:
+def _change(before: Tensor, after: Tensor) -> Tensor:
     before, after = before.detach().flatten(), after.detach().flatten()
     moves = (after[some] - before[some] for some in pieces(len(after), after[0]))
-    squared = sum(float(inner(move, move)) for move in moves)
-    return math.sqrt(squared / max(float(inner(after, after)), 1e-300))
+    squared = torch.stack([inner(move, move) for move in moves]).sum()
+    return (squared / inner(after, after).clamp(min=1e-300)).sqrt()
 
 
 def _check_progress(residuals: list[float], finished: bool) -> None:

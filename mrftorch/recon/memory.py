@@ -8,8 +8,9 @@ from mrftorch._runtime.memory import require_memory
 
 _COMPLEX = 8
 # Iterates, descents and the temporaries of one step; a prior adds its flows along each axis.
-_IMAGE_COPIES, _PRIOR_COPIES = 12, 6
-_KSPACE_COPIES = 4
+_IMAGE_COPIES, _PRIOR_COPIES = 10, 4
+# Beside the scan, the steps work on about this many coils' worth of k-space.
+_SPARE_COILS = 6
 
 
 def require_room(
@@ -18,7 +19,6 @@ def require_room(
     *,
     slices: int = 1,
     kspace: tuple[int, int, int] | None = None,
-    gridded: bool = False,
     prior: bool = False,
     device: torch.device | None = None,
 ) -> None:
@@ -28,10 +28,17 @@ def require_room(
     of_rank, of_samples = 3 * images, 0
     if kspace is not None:
         frames, coils, samples = kspace
-        kernel = 4 * 2 ** len(shape) * voxels * rank**2 if gridded and rank < frames else 0
-        of_rank = (_IMAGE_COPIES + _PRIOR_COPIES * prior) * images + kernel
-        of_samples = _COMPLEX * slices * coils * (_KSPACE_COPIES * frames * samples + 3 * voxels)
+        of_rank = (_IMAGE_COPIES + _PRIOR_COPIES * prior) * images
+        of_samples = _COMPLEX * slices * ((coils + _SPARE_COILS) * frames * samples + coils * voxels)
     largest = f"dictionary.rank (now {rank})" if of_rank > of_samples else "the frames, the coils"
     size = " x ".join(map(str, (*shape, slices) if slices > 1 else shape))
     remedy = f"Lower {largest}, {smaller}."
     require_memory(of_rank + of_samples, f"Reconstructing {size} voxels", remedy, device=device)
+
+
+def require_room_to_iterate(images: torch.Tensor) -> None:
+    """Ask again once the operator has its kernel, whose size depends on the trajectory's structure."""
+    size = (_IMAGE_COPIES - 1) * images.numel() * images.element_size()
+    require_memory(
+        size, "Iterating", "Lower the dictionary's rank, or the image's size.", device=images.device
+    )

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from mrftorch._runtime.kernels import Array, kernel
+from mrftorch._runtime.kernels import Array, lean_kernel
 from mrftorch._runtime.large import new_empty
 from mrftorch._runtime.threads import run_in_chunks
 
@@ -48,7 +48,7 @@ def denoise(
     return result
 
 
-@kernel
+@lean_kernel
 def _move(
     distances: Array,
     flows: Array,
@@ -75,7 +75,7 @@ def _move(
                         energy[i] += moved * moved
 
 
-@kernel
+@lean_kernel
 def _diverge(
     distances: Array, flows: Array, factors: Array, planes: Array, result: Array, first: int, last: int
 ) -> None:

@@ -9,7 +9,8 @@ import torch
 from mrftorch.operators import NUFFT, spreading, vector_fft
 from mrftorch.operators.density import density_weights
 from mrftorch.operators.gridding import to_grid, to_points
-from mrftorch.operators.trajectories import spiral
+from mrftorch.operators.trajectories import radial, spiral
+from tests.stand_in import DEVICE, stand_in
 
 FRAMES = 6
 
@@ -137,3 +138,20 @@ def test_gridding_side_by_side(shape, batch, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 5)
     assert torch.equal(to_grid(y[None], points[None], shape)[0], images)
     assert error(to_grid(y[None], points[None] + 3, shape)[0], images) < 1e-4
+
+
+@pytest.mark.parametrize("generate", [spiral, radial])
+@pytest.mark.parametrize("shape", [(9, 8), (5, 8, 3)])
+def test_on_a_gpu_the_normal_operator_stays_there(generate, shape):
+    op = NUFFT(generate(shape, FRAMES, 2), shape, torch.randn(2, *shape)).in_subspace(torch.randn(FRAMES, 2))
+    x = torch.randn(op.image_shape, dtype=torch.complex128)
+    expected = op.weighted(op.density_weights()).normal(x)
+    with stand_in() as counts:
+        op, x = NUFFT(op.trajectory.to(DEVICE), shape, op.coil_maps).in_subspace(op.basis), x.to(DEVICE)
+        op = op.to(DEVICE).weighted(op.density_weights())
+        assert error(op.adjoint(op(x)).cpu(), expected) < 1e-10
+        op.normal(x)
+        counts.clear()
+        result = op.normal(x)
+        assert not counts
+        assert error(result.cpu(), expected) < 1e-10

@@ -8,7 +8,6 @@ import torch
 
 from mrftorch.errors import InputError
 from mrftorch.operators import NUFFT
-from mrftorch.operators.gridding import to_grid, to_points
 from mrftorch.operators.trajectories import radial, spiral
 
 
@@ -85,8 +84,8 @@ def test_gridding_is_a_proper_torch_operation():
     points = torch.rand(2, 7, 2, dtype=torch.float64) - 0.5
     images = torch.randn(2, 3, 4, 5, dtype=torch.complex128, requires_grad=True)
     values = torch.randn(2, 3, 7, dtype=torch.complex128, requires_grad=True)
-    torch.library.opcheck(to_points, (images, points))
-    torch.library.opcheck(to_grid, (values, points, [4, 5]))
+    torch.library.opcheck(torch.ops.mrftorch.to_points, (images, points))
+    torch.library.opcheck(torch.ops.mrftorch.to_grid, (values, points, [4, 5]))
 
 
 FORKING = """
@@ -98,6 +97,7 @@ op, x = NUFFT(torch.rand(4, 30000, 2) - 0.5, (64, 64)), torch.randn(4, 64, 64)
 torch.set_num_threads(1)
 threads = len(os.listdir("/proc/self/task"))
 alone = op.normal(x)
+assert "torch._dynamo" not in sys.modules
 assert torch.get_num_threads() == 1 and len(os.listdir("/proc/self/task")) == threads
 
 torch.set_num_threads(2)

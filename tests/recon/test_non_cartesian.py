@@ -120,3 +120,15 @@ def test_a_volume(model, project):
 def test_an_unknown_prior_is_named(project):
     with pytest.raises(mrf.InputError, match="prior is 'tv'"):
         mrf.IPG(project, prior="tv")
+
+
+def test_the_default_run_stops_once_the_maps_have_settled():
+    shape, model = (48, 48), mrf.FISP(fisp_schedule(200))
+    phantom, trajectory = phantoms.brain(shape), spiral(shape, 200, 8).float()
+    operator = mrf.NUFFT(trajectory, shape, phantoms.coil_maps(shape, 3))
+    scan = mrf.Scan(phantoms.simulate_scan(phantom, model, operator, snr_db=30), shape, trajectory)
+    dictionary = mrf.Dictionary.simulate(model, rank=8, **tissue_grid(60))
+    early, late = (mrf.reconstruct(scan, dictionary, cache=None, **each) for each in ({}, {"tolerance": 0}))
+    assert early.iterations < late.iterations
+    errors = [relative_errors(each.maps, phantom.maps, phantom.mask) for each in (early, late)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)

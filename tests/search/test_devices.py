@@ -134,4 +134,5 @@ def test_an_iteration_makes_one_round_trip_and_reads_a_few_numbers(dictionary):
             kspace, operator, callback=lambda _: spent.append(counts.copy())
         )
     last = spent[-1] - spent[-2]
-    assert last.pop("reads") <= 7 and last == ONE_ROUND_TRIP
+    # The second copy holds the change and the residual; the read is the callback's count of distances.
+    assert last == {"to host": 2, "to device": 1, "reads": 1}
