@@ -10,7 +10,7 @@ from torch import Tensor
 
 import mrftorch as mrf
 
-# What the command uses for raw data.
+# The settings around which the experiments reconstruct raw data.
 RAW_DATA_DEFAULTS: dict[str, Any] = {"rank": 8, "epsilon": 0.05, "strength": 1.0, "iterations": 30}
 
 

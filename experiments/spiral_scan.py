@@ -22,13 +22,16 @@ class SpiralScan(NamedTuple):
     @classmethod
     def load(cls, reference_data: Path) -> "SpiralScan":
         folder = reference_data / "spiral-brain"
+        train: dict[str, Any] = read_schedule(folder / "schedule.csv")
+        return cls.read(folder, mrf.FISP(mrf.Schedule(**train, inversion_time=0.02)))
+
+    @classmethod
+    def read(cls, folder: Path, model: mrf.FISP) -> "SpiralScan":
+        """Any scan that is laid out like the reference one."""
         with np.load(folder / "scan.npz") as scan, np.load(folder / "truth.npz") as truth:
             kspace, trajectory, shape = (torch.tensor(scan[key]) for key in ("kspace", "trajectory", "shape"))
             maps = {name: torch.tensor(truth[name]) for name in truth}
-        train: dict[str, Any] = read_schedule(folder / "schedule.csv")
-        return cls(
-            kspace, trajectory, shape.tolist(), maps, mrf.FISP(mrf.Schedule(**train, inversion_time=0.02))
-        )
+        return cls(kspace, trajectory, shape.tolist(), maps, model)
 
     def dictionary(self, rank: int) -> mrf.Dictionary:
         return mrf.Dictionary.simulate(self.model, rank=rank, **tissue_grid())

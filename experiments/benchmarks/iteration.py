@@ -2,37 +2,27 @@
 
 import statistics
 from functools import partial
-from typing import NamedTuple
 
-from torch import Tensor
 from torch.nn.functional import normalize
 
-import mrftorch as mrf
 from experiments.benchmarks.matchers import EXHAUSTIVE, FAISS_FLAT
-from experiments.benchmarks.problems import paper_dictionary
+from experiments.benchmarks.problems import default_run, iteration_seconds, paper_dictionary
+from experiments.benchmarks.released import VERSIONS, run_function
 from experiments.benchmarks.report import Row, in_new_process, is_installed, measure, skipped
-from mrftorch.phantoms import brain, simulate_scan
-
-
-class _Run(NamedTuple):
-    solver: mrf.IPG
-    kspace: Tensor
-    operator: mrf.EPI
 
 
 def run() -> list[Row]:
-    solver, kspace, operator = _default_run((256, 256))
+    case, rows = "default run, 256 × 256", []
+    turns = [
+        {version: run_function(version, iteration_seconds).result for version in VERSIONS} for _ in range(2)
+    ]
+    for version in VERSIONS:
+        times = [seconds for turn in turns for seconds in turn[version]]
+        note = f"best of {len(times)} runs; median {statistics.median(times):.3g} s"
+        rows.append(Row(case, f"IPG iteration at ε = 0.4, {version}", min(times), note=note))
+
+    solver, kspace, operator = default_run((256, 256))
     result = solver(kspace, operator)
-
-    def loop_seconds() -> float:
-        seconds: list[float] = []
-        solver(kspace, operator, callback=lambda progress: seconds.append(progress.seconds))
-        return seconds[-1] / len(seconds)
-
-    case, times = "default run, 256 × 256", [loop_seconds() for _ in range(15)]
-    note = f"mean of {result.iterations}; best of 15 runs; median {statistics.median(times):.3g} s"
-    rows = [Row(case, "mrftorch IPG iteration, ε = 0.4", min(times), note=note)]
-
     points = normalize(paper_dictionary().atoms)
     queries = normalize(result.unprojected.flatten(1).T).contiguous()
     for method in (EXHAUSTIVE, FAISS_FLAT):
@@ -52,17 +42,9 @@ def run_voxels() -> list[Row]:
 
 
 def _whole_reconstruction(shape: tuple[int, int]) -> Row:
-    solver, kspace, operator = _default_run((32, 32))
+    solver, kspace, operator = default_run((32, 32))
     solver(kspace, operator)
-    solver, kspace, operator = _default_run(shape)
+    solver, kspace, operator = default_run(shape)
     timing = measure(partial(solver, kspace, operator), repeats=15, budget=15)
     note = f"{timing.result.iterations} iterations, with the adjoint"
     return timing.row("growth with voxels", f"{shape[0]} × {shape[1]}", note)
-
-
-def _default_run(shape: tuple[int, int]) -> _Run:
-    dictionary = paper_dictionary()
-    assert dictionary.model is not None
-    operator = mrf.EPI.lattice(shape, dictionary.frames, ratio=16)
-    solver = mrf.IPG(mrf.ConeProjection(dictionary, 0.4, density="real"), step="ratio")
-    return _Run(solver, simulate_scan(brain(shape), dictionary.model, operator), operator)

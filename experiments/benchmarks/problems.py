@@ -1,4 +1,4 @@
-"""The dictionaries and queries that several benchmarks share."""
+"""The dictionaries, queries and scans that several benchmarks share."""
 
 from functools import cache
 
@@ -8,6 +8,7 @@ from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from mrftorch.dictionary.grids import paper_grid
+from mrftorch.phantoms import brain, simulate_scan
 from mrftorch.physics.trains import fisp_schedule, paper_schedule
 
 QUERIES = 65536
@@ -30,3 +31,24 @@ def noisy_queries(points: Tensor, noise: float, dtype: torch.dtype = torch.float
         clean = clean * torch.randn(QUERIES, 1, dtype=dtype, generator=generator).sgn()
     direction = normalize(torch.randn(clean.shape, dtype=dtype, generator=generator))
     return direction if noise == torch.inf else normalize(clean + noise * direction)
+
+
+def default_run(shape: tuple[int, int]) -> tuple[mrf.IPG, Tensor, mrf.EPI]:
+    """The solver, k-space and operator of the command without settings."""
+    dictionary = paper_dictionary()
+    assert dictionary.model is not None
+    operator = mrf.EPI.lattice(shape, dictionary.frames, ratio=16)
+    solver = mrf.IPG(mrf.ConeProjection(dictionary, 0.4, density="real"), step="ratio")
+    return solver, simulate_scan(brain(shape), dictionary.model, operator), operator
+
+
+def iteration_seconds(runs: int = 15) -> list[float]:
+    """The mean time of an iteration, in each of several default runs."""
+    solver, kspace, operator = default_run((256, 256))
+
+    def mean() -> float:
+        seconds: list[float] = []
+        solver(kspace, operator, callback=lambda progress: seconds.append(progress.seconds))
+        return seconds[-1] / len(seconds)
+
+    return [mean() for _ in range(runs)]

@@ -1,76 +1,123 @@
-"""A spiral scan of a brain, with its true coil maps: IPG against BART's subspace reconstruction.
+"""Error against seconds on two spiral scans: `reconstruct` and BART's subspace reconstruction.
 
-Each has its best of twelve settings on this scan, and the same dictionary and threads. Our time includes
-density weights, the Toeplitz kernel and all matching; BART's leaves matching out.
+Both start from k-space in memory or in BART's files and end with maps, so coil compression, coil maps and
+matching are timed; simulating the dictionary and building its tree are not. BART's coefficients are matched
+by our tree. Its settings were the best of sixteen on a scan of another head, as are our defaults.
 """
 
-import math
-import os
 import shutil
-import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from itertools import product
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from matplotlib.figure import Figure
 
 import mrftorch as mrf
+from experiments.benchmarks import head_scan
+from experiments.benchmarks.bart import Bart
 from experiments.benchmarks.report import Row, measure, skipped
 from experiments.common import NoReferenceData, reference_data
 from experiments.spiral_scan import SpiralScan
+from mrftorch._runtime.atomic import atomic_path
+from mrftorch.dictionary.axes import grid_values
 
-_CASE = "spiral brain, 128 × 128, 500 frames, 4 coils"
-_RANK, _ITERATIONS, _STRENGTHS = 6, (5, 8, 12), (0.4, 0.6, 0.8, 1.0)
-_BART_SETTINGS = "-i 200 -u 0.005 -R T:3:64:0.00005"
+_OURS: dict[str, list[dict[str, Any]]] = {
+    "defaults": [{}],
+    "total variation": [{"iterations": count, "tolerance": 0} for count in (1, 3, 6, 20)],
+    "no prior": [{"iterations": count, "tolerance": 0, "prior": "none"} for count in (1, 3, 6, 20)],
+}
+_BARTS = {
+    "no prior": ["-i 10 -l2 -r 0"],
+    "wavelets": [f"-e -i {count} -R W:3:64:0.003" for count in (10, 40)],
+    "weaker wavelets": ["-e -i 40 -R W:3:64:0.001"],
+    "locally low rank": ["-e -i 40 -R L:3:3:0.001"],
+    "total variation": ["-i 60 -u 0.05 -C 5 -R T:3:64:0.002"],
+}
+_BARTS_RANK = 6
+
+
+@dataclass(frozen=True)
+class Point(Row):
+    """A row with its mean relative errors of T1 and T2, in percent."""
+
+    errors: tuple[float, float] = (0, 0)
 
 
 @torch.no_grad()
 def run() -> list[Row]:
     try:
-        scan = SpiralScan.load(reference_data())
+        brain, head = SpiralScan.load(reference_data()), SpiralScan.read(head_scan.stored(), head_scan.MODEL)
     except NoReferenceData as error:
-        return [Row(_CASE, "all", note=f"skipped: {error}")]
-    project = mrf.ConeProjection(scan.dictionary(_RANK))
+        return [Row("spiral scans", "all", note=f"skipped: {error}")]
+    cases = {"spiral brain, 128 × 128, 4 coils, 500 frames": brain, head_scan.CASE: head}
+    return [row for case, scan in cases.items() for side in (_ours, _barts) for row in side(case, scan)]
 
-    def reconstruct(iterations: int, strength: float) -> mrf.Reconstruction:
-        solver = mrf.IPG(project, iterations, prior=mrf.JointTotalVariation(strength))
-        return solver(scan.kspace, mrf.NUFFT(scan.trajectory, scan.shape, scan.truth["coil_maps"]))
 
-    def note(estimate: mrf.Reconstruction) -> str:
-        return "errors: T1 {:.3f}%, T2 {:.3f}%".format(*scan.errors(estimate))
+def _ours(case: str, scan: SpiralScan) -> Iterator[Row]:
+    def reconstruct(settings: dict[str, Any]) -> mrf.Result:
+        return mrf.reconstruct(
+            mrf.Scan(scan.kspace, tuple(scan.shape), scan.trajectory), scan.model, **settings
+        )
 
-    errors = {setting: scan.errors(reconstruct(*setting)) for setting in product(_ITERATIONS, _STRENGTHS)}
-    iterations, strength = min(errors, key=lambda setting: math.prod(errors[setting]))
-    ours = measure(partial(reconstruct, iterations, strength))
-    rows = [ours.row(_CASE, f"mrftorch, {iterations} iterations, strength {strength}", note(ours.result))]
+    reconstruct({})  # to fill the caches
+    for name, choices in _OURS.items():
+        for settings in choices:
+            timing = measure(partial(reconstruct, settings), budget=1)
+            how = f"{timing.result.iterations} iterations"
+            yield _point(case, f"mrftorch, {name}", timing.seconds, how, scan.errors(timing.result))
+
+
+def _barts(case: str, scan: SpiralScan) -> Iterator[Row]:
     if shutil.which("bart") is None:
-        return [*rows, skipped(_CASE, "BART pics", "bart")]
+        yield skipped(case, "BART", "bart")
+        return
+    project = mrf.ConeProjection(mrf.Dictionary.simulate(scan.model, rank=_BARTS_RANK, **grid_values()))
     assert project.dictionary.basis is not None
-    coefficients, seconds = _bart(scan, project.dictionary.basis)
-    return [*rows, Row(_CASE, "BART pics", seconds, note=note(project(coefficients)))]
-
-
-def _bart(scan: SpiralScan, basis: Tensor) -> tuple[Tensor, float]:
-    """Coefficients `(rank, *shape)` and the seconds they took. BART has frames on axis 5 and rank on 6."""
-    cycles = torch.nn.functional.pad(scan.trajectory * torch.tensor(scan.shape), (0, 1))
-    arrays = {
-        "trajectory": cycles.permute(2, 1, 0)[:, :, None, None, None, :],
-        "kspace": scan.kspace.permute(2, 1, 0)[None, :, None, :, None, :],
-        "maps": scan.truth["coil_maps"].permute(1, 2, 0)[:, :, None, :],
-        "basis": basis[None, None, None, None, None],
-    }
-    command = f"bart pics -e -B basis {_BART_SETTINGS} -t trajectory kspace maps result".split()
-    environment = {**os.environ, "OMP_NUM_THREADS": str(torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as folder:
-        for name, array in arrays.items():
-            Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-            Path(folder, f"{name}.cfl").write_bytes(array.numpy().astype(np.complex64).tobytes(order="F"))
-        began = time.perf_counter()
-        subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
-        seconds = time.perf_counter() - began
-        result = np.fromfile(Path(folder, "result.cfl"), np.complex64).reshape(*scan.shape, -1, order="F")
-    return torch.tensor(result).movedim(-1, 0).contiguous(), seconds
+        bart = Bart(
+            scan.kspace, mrf.NUFFT(scan.trajectory, scan.shape), project.dictionary.basis, Path(folder)
+        )
+        for name, choices in _BARTS.items():
+            for options in choices:
+                (coefficients, seconds), began = bart.solve(options), time.perf_counter()
+                estimate = project(coefficients)
+                seconds += time.perf_counter() - began
+                yield _point(case, f"BART, {name}", seconds, f"`{options}`", scan.errors(estimate))
+
+
+def _point(case: str, method: str, seconds: float, how: str, errors: tuple[float, float]) -> Point:
+    return Point(
+        case, method, seconds, None, "{}; errors: T1 {:.2f}%, T2 {:.2f}%".format(how, *errors), errors
+    )
+
+
+def draw(rows: list[Row], path: Path) -> None:
+    """A column for each scan, with the error of T1 above that of T2."""
+    points = [row for row in rows if isinstance(row, Point)]
+    cases, methods = (list(dict.fromkeys(getattr(row, key) for row in points)) for key in ("case", "method"))
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    panels = figure.subplots(2, max(1, len(cases)), sharex="col", squeeze=False)
+    for column, case in enumerate(cases):
+        for line, name in enumerate(("T1", "T2")):
+            panel = panels[line, column]
+            for method, marker in zip(methods, "*osv^<>Dp", strict=False):
+                some = [point for point in points if (point.case, point.method) == (case, method)]
+                panel.semilogx(
+                    [point.seconds for point in some],
+                    [point.errors[line] for point in some],
+                    marker=marker,
+                    markersize=13 if marker == "*" else 6,
+                    color="tab:blue" if "mrftorch" in method else "tab:orange",
+                    linewidth=1,
+                    label=method,
+                )
+            panel.set(ylabel=f"{name} error, %", title="" if line else case, xlabel="seconds" if line else "")
+            panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=100)

@@ -1,42 +1,79 @@
-"""Time and peak memory of a 3-D scan with four coils, from k-space to maps in ten iterations."""
+"""Time and peak memory of 3-D scans, from k-space to maps. Each is simulated in its own fresh process."""
 
 import time
 from functools import partial
 
 import torch
+from torch import Tensor
 
 import mrftorch as mrf
-from experiments.benchmarks.report import Row, in_new_process, peak_megabytes
+from experiments.benchmarks.released import CURRENT, VERSIONS, run_function
+from experiments.benchmarks.report import Row
 from experiments.common import RAW_DATA_DEFAULTS, relative_errors, tissue_grid
 from mrftorch import phantoms
 from mrftorch.operators.coils import estimate_maps
-from mrftorch.operators.trajectories import spiral
+from mrftorch.operators.trajectories import radial, spiral
 from mrftorch.physics.trains import fisp_schedule
 
-_COILS, _RATIO, _SNR_DB = 4, 32, 30
+_FRAMES, _ITERATIONS, _SNR_DB = 500, 10, 30
+_Shape = tuple[int, int, int]
+_TRAJECTORIES = {
+    "stack of spirals": partial(spiral, frames=_FRAMES, ratio=32),
+    "3-D radial": partial(radial, frames=_FRAMES, ratio=400),
+    "interleaved stack": lambda shape: _interleaved_stack(shape, arms=48, skip=5),
+}
 
 
-def run(shape: tuple[int, int, int] = (128, 128, 64), frames: int = 500, iterations: int = 10) -> list[Row]:
-    """The memory is the peak resident size of a fresh process, which simulates the scan too."""
-    return [in_new_process(partial(_reconstruct, shape, frames, iterations))]
+def run() -> list[Row]:
+    return [_row(version, "stack of spirals", (128, 128, 64), 4) for version in VERSIONS]
+
+
+def run_radial() -> list[Row]:
+    """No axis of this trajectory is Cartesian."""
+    return [_row(version, "3-D radial", (48, 48, 48), 4) for version in VERSIONS]
+
+
+def run_whole_brain() -> list[Row]:
+    """Voxels of 1 mm. It needs 16 GB."""
+    return [_row(CURRENT, "interleaved stack", (220, 220, 220), 8)]
+
+
+def _row(version: str, sampling: str, shape: _Shape, coils: int) -> Row:
+    run_function(version, partial(_reconstruct, "stack of spirals", (48, 48, 2), 2))  # to compile the kernels
+    process = run_function(version, partial(_reconstruct, sampling, shape, coils))
+    seconds, note = process.result
+    case = f"{sampling}, {' × '.join(map(str, shape))}, {_FRAMES} frames, {coils} coils"
+    return Row(case, version, seconds, process.megabytes, f"{note}; whole process {process.seconds:.0f} s")
 
 
 @torch.no_grad()
-def _reconstruct(shape: tuple[int, int, int], frames: int, iterations: int) -> Row:
-    model, phantom = mrf.FISP(fisp_schedule(frames)), phantoms.brain(shape)
+def _reconstruct(sampling: str, shape: _Shape, coils: int) -> tuple[float, str]:
+    model, phantom = mrf.FISP(fisp_schedule(_FRAMES)), phantoms.brain(shape)
     dictionary = mrf.Dictionary.simulate(model, rank=RAW_DATA_DEFAULTS["rank"], **tissue_grid())
     assert dictionary.basis is not None
-    solver = mrf.IPG(mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"]), iterations)
-    sampling = mrf.NUFFT(spiral(shape, frames, _RATIO).float(), shape)
-    scanner = sampling.with_coil_maps(phantoms.coil_maps(shape, _COILS))
-    kspace = phantoms.simulate_scan(phantom, model, scanner, snr_db=_SNR_DB)
+    solver = mrf.IPG(mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"]), _ITERATIONS)
+    operator = mrf.NUFFT(_TRAJECTORIES[sampling](shape).float(), shape)
+    kspace = phantoms.simulate_scan(
+        phantom, model, operator.with_coil_maps(phantoms.coil_maps(shape, coils)), snr_db=_SNR_DB
+    )
 
-    began = time.perf_counter()
-    maps = estimate_maps(kspace, sampling.in_subspace(dictionary.basis))
-    estimate = solver(kspace, sampling.with_coil_maps(maps))
-    seconds = time.perf_counter() - began
+    began, busy = time.perf_counter(), time.process_time()
+    maps = estimate_maps(kspace, operator.in_subspace(dictionary.basis))
+    calibration = time.perf_counter() - began
+    estimate = solver(kspace, operator.with_coil_maps(maps))
+    seconds, busy = time.perf_counter() - began, time.process_time() - busy
 
-    case = f"stack of spirals, {' × '.join(map(str, shape))}, {frames} frames, {_COILS} coils"
     t1, t2 = relative_errors(estimate.maps, phantom.maps, phantom.mask)
-    note = f"{estimate.iterations} iterations; errors: T1 {t1:.1f}%, T2 {t2:.1f}%"
-    return Row(case, "mrftorch", seconds, peak_megabytes(), note)
+    return seconds, (
+        f"coil maps {calibration:.1f} s; {busy:.0f} processor seconds; {estimate.iterations} iterations; "
+        f"errors: T1 {t1:.2f}%, T2 {t2:.2f}%"
+    )
+
+
+def _interleaved_stack(shape: _Shape, arms: int, skip: int) -> Tensor:
+    """Each frame measures one arm in every `skip`th partition, one further on than the frame before."""
+    arm, depth = spiral(shape[:2], _FRAMES, arms).float(), shape[2]
+    partitions = torch.arange(_FRAMES)[:, None] % skip + torch.arange(0, depth, skip)
+    heights = (partitions - depth // 2) / depth
+    parts = torch.broadcast_tensors(*arm[:, None].unbind(-1), heights[..., None])
+    return torch.stack(parts, -1).flatten(1, 2)
