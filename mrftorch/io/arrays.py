@@ -157,7 +157,7 @@ def array_format(path: Path) -> str | None:
 def dicom_files(path: Path) -> Iterator[Path]:
     """`path` if it is a DICOM file, or those in and below it."""
     is_folder = os.path.isdir(path)  # noqa: PTH112  (never raises)
-    for file in sorted(path.rglob("[!.]*")) if is_folder else [path]:
+    for file in filter(os.path.isfile, sorted(path.rglob("[!.]*")) if is_folder else [path]):
         with suppress(OSError, ValueError), file.open("rb") as stream:
             if stream.read(132)[128:] == b"DICM" or file.suffix.lower() in (".dcm", ".ima"):
                 yield file

@@ -187,7 +187,7 @@ def _readout_headers(stream: BinaryIO, start: int, end: int, is_raid: bool) -> I
             yield start, block.mdh
             is_last = block.is_flag_set("LASTSCANINMEAS")
         start += int(block.dma_len)
-    if not is_last:
+    if not is_last and end >= size:
         raise ValueError("it ends before the measurement does")
 
 

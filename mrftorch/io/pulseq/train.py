@@ -18,6 +18,7 @@ from mrftorch.physics.schedule import Delay, Inversion, Preparation, Pulse, Sche
 
 # In cycles across a voxel: a gradient that is none, and one that dephases it.
 _NEGLIGIBLE, _DEPHASING = 0.02, 0.9
+_TOLERANCE = 1e-4  # far below what shaped pulses leave uncertain, and a third fewer states
 _LARGEST_ERROR = 0.05
 _PAUSE = 3  # usual TRs
 _MOST_FRAMES_UNFOLDED = 3000
@@ -79,7 +80,8 @@ class Train:
             preparations=[each for lead in preparations[:count] for each in lead],
             pause=pause,
         )
-        return (FISP if self.dephasing >= _DEPHASING else BalancedSSFP)(schedule), shots
+        is_spoiled = self.dephasing >= _DEPHASING
+        return FISP(schedule, tolerance=_TOLERANCE) if is_spoiled else BalancedSSFP(schedule), shots
 
     def with_profile(self, model: SignalModel) -> SignalModel:
         """A partition needs none, since it lies within the flat top of its slab."""
@@ -100,7 +102,8 @@ class Train:
                 self.blocks.path,
                 self.blocks.numbers[self.strongest],
             )
-        return type(model)(model.schedule, slice_profile=profile)
+        model.slice_profile = profile
+        return model
 
     def _is_like_frames(self, place: int) -> bool:
         """Whether a pulse has the profile of the frames, wherever its slice is."""
