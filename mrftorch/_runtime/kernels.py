@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -33,7 +34,9 @@ class _Cache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # Damage can surface as almost any error of pickle.
-            found = self._files().load_overload(signature, context)
+            # The public form would first import the whole compiler and SciPy, a third of a second.
+            rtsys.initialize(context)
+            found = self._files()._load_overload(signature, context)
             # Two processes that save at once can leave the code for one signature under another.
             if found is not None and found.signature.args == signature:
                 return found
