@@ -35,7 +35,7 @@ def run() -> list[Row]:
         works[name]()
 
     turns = {(name, count): partial(on_threads, name, count) for name in works for count in (threads, 1)}
-    timings = measure_in_turns(turns, rounds=20, budget=6)
+    timings = measure_in_turns(turns, rounds=6, budget=1.5)
     torch.set_num_threads(threads)
     rows = [timing.row(name, f"threads: {count}") for (name, count), timing in timings.items()]
 

@@ -1,4 +1,4 @@
-"""A million atoms over T1, T2 and B1: the memory to make them, and warm search against dictionary size."""
+"""A million atoms over T1, T2 and B1: the time and memory to make them, and warm search among them."""
 
 import math
 import time
@@ -9,34 +9,42 @@ from torch.nn.functional import normalize
 
 import mrftorch as mrf
 from experiments.benchmarks.problems import QUERIES, paper_dictionary
-from experiments.benchmarks.report import Row, in_new_process, measure, peak_megabytes
+from experiments.benchmarks.released import CURRENT, VERSIONS, run_function
+from experiments.benchmarks.report import Row, measure, peak_megabytes
+from mrftorch.physics.trains import paper_schedule
 
 # Counts of T1, T2 and B1 values.
-_GRIDS = ((90, 77, 7), (150, 126, 11), (241, 202, 21))
+_COUNTS = (241, 202, 21)
 _NOISE_LEVELS = (0.003, 0.05)
 
 
 def run() -> list[Row]:
+    """Each version makes the million atoms in a process of its own, after a few to compile its kernels."""
     rows = _warm_search(mrf.ConeProjection(paper_dictionary(), 0.4, density="real"), "T1, T2")
-    for counts in _GRIDS:
-        rows += in_new_process(partial(_make_and_search, counts))
+    rows += [row for version in VERSIONS for row in run_function(version, partial(_make, version)).result]
     return sorted(rows, key=lambda row: row.case)
 
 
-def _make_and_search(counts: tuple[int, int, int]) -> list[Row]:
+def _make(version: str) -> list[Row]:
+    _projection((10, 10, 3))
+    began = time.perf_counter()
+    project = _projection(_COUNTS)
+    seconds, case = (
+        time.perf_counter() - began,
+        f"simulate, compress and index {len(project.dictionary):,} atoms",
+    )
+    made = Row(case, version, seconds, peak_megabytes(), "peak of the whole process")
+    return [made, *(_warm_search(project, "T1, T2, B1") if version == CURRENT else [])]
+
+
+def _projection(counts: tuple[int, int, int]) -> mrf.ConeProjection:
     grid = mrf.parameter_grid(
         t1=torch.logspace(math.log10(0.1), math.log10(5.0), counts[0]),
         t2=torch.logspace(math.log10(0.02), math.log10(1.8), counts[1]),
         b1=torch.linspace(0.7, 1.3, counts[2]),
     )
-    model = paper_dictionary().model
-    assert model is not None
-    began = time.perf_counter()
-    project = mrf.ConeProjection(mrf.Dictionary.simulate(model, rank=24, **grid), 0.4, density="real")
-    seconds, megabytes = time.perf_counter() - began, peak_megabytes()
-    atoms = f"{len(project.dictionary):,} atoms"
-    made = Row("simulate, compress and index", atoms, seconds, megabytes, "peak of the whole process")
-    return [made, *_warm_search(project, "T1, T2, B1")]
+    dictionary = mrf.Dictionary.simulate(mrf.BalancedSSFP(paper_schedule()), rank=24, **grid)
+    return mrf.ConeProjection(dictionary, 0.4, density="real")
 
 
 def _warm_search(project: mrf.ConeProjection, parameters: str) -> list[Row]:

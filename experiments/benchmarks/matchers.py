@@ -1,6 +1,6 @@
 """Our searches and the peers, each as a function from unit queries to indices, with its settings to try."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import scipy.spatial
@@ -10,28 +10,29 @@ from torch import Tensor
 import mrftorch as mrf
 
 Matcher = Callable[[Tensor], Tensor]
+Indexes = Iterable[dict[str, Matcher]]
 
 
 class Method(NamedTuple):
-    """`build(points, metric)` gives a matcher for each setting."""
+    """`build(points, metric)` builds one index after another, and yields each one's matchers by setting."""
 
     name: str
     module: str
-    build: Callable[[Tensor, str], dict[str, Matcher]]
+    build: Callable[[Tensor, str], Indexes]
     takes_complex: bool
 
 
-def _cover_tree(points: Tensor, metric: str) -> dict[str, Matcher]:
+def _cover_tree(points: Tensor, metric: str) -> Indexes:
     tree = mrf.CoverTree(points, metric=metric)
-    return {"ε = 0": lambda queries: tree.search(queries).index}
+    yield {"ε = 0": lambda queries: tree.search(queries).index}
 
 
-def _exhaustive(points: Tensor, metric: str) -> dict[str, Matcher]:
+def _exhaustive(points: Tensor, metric: str) -> Indexes:
     search = mrf.ExhaustiveSearch(points, metric=metric)
-    return {"": lambda queries: search.search(queries).index}
+    yield {"": lambda queries: search.search(queries).index}
 
 
-def _faiss_flat(points: Tensor, _: str) -> dict[str, Matcher]:
+def _faiss_flat(points: Tensor, _: str) -> Indexes:
     import faiss
 
     def matcher(index: faiss.Index) -> Matcher:
@@ -40,28 +41,26 @@ def _faiss_flat(points: Tensor, _: str) -> dict[str, Matcher]:
 
     faiss.omp_set_num_threads(torch.get_num_threads())
     dim = points.shape[1]
-    return {"L2": matcher(faiss.IndexFlatL2(dim)), "inner product": matcher(faiss.IndexFlatIP(dim))}
+    yield {"L2": matcher(faiss.IndexFlatL2(dim))}
+    yield {"inner product": matcher(faiss.IndexFlatIP(dim))}
 
 
-def _faiss_hnsw(points: Tensor, _: str) -> dict[str, Matcher]:
+def _faiss_hnsw(points: Tensor, _: str) -> Indexes:
     import faiss
 
     def matcher(index: faiss.Index, breadth: int) -> Matcher:
-        options = faiss.SearchParametersHNSW(efSearch=breadth)
+        options = faiss.SearchParametersHNSW()
+        options.efSearch = breadth
         return lambda queries: torch.from_numpy(index.search(queries.numpy(), 1, params=options)[1][:, 0])
 
     faiss.omp_set_num_threads(torch.get_num_threads())
-    matchers: dict[str, Matcher] = {}
     for links in (8, 16):
         index = faiss.IndexHNSWFlat(points.shape[1], links)
         index.add(points.numpy())
-        matchers |= {
-            f"M = {links}, efSearch = {breadth}": matcher(index, breadth) for breadth in (2, 4, 8, 16, 32)
-        }
-    return matchers
+        yield {f"M = {links}, efSearch = {breadth}": matcher(index, breadth) for breadth in (2, 4, 8, 16, 32)}
 
 
-def _kd_tree(points: Tensor, _: str) -> dict[str, Matcher]:
+def _kd_tree(points: Tensor, _: str) -> Indexes:
     def matcher(leaf: int, balanced: bool) -> Matcher:
         tree, workers = (
             scipy.spatial.cKDTree(points.numpy(), leaf, balanced_tree=balanced),
@@ -69,32 +68,30 @@ def _kd_tree(points: Tensor, _: str) -> dict[str, Matcher]:
         )
         return lambda queries: torch.from_numpy(tree.query(queries.numpy(), workers=workers)[1])
 
-    return {
-        f"leafsize = {leaf}, {'median' if balanced else 'midpoint'}": matcher(leaf, balanced)
-        for leaf in (16, 64)
-        for balanced in (True, False)
-    }
+    for leaf in (16, 64):
+        for balanced in (True, False):
+            yield {f"leafsize = {leaf}, {'median' if balanced else 'midpoint'}": matcher(leaf, balanced)}
 
 
-def _blochsim(points: Tensor, settings: dict[str, dict[str, int]]) -> dict[str, Matcher]:
+def _blochsim(points: Tensor, settings: dict[str, dict[str, int]]) -> Indexes:
     from blochsim.estimators import DictionaryMatcher
 
     def matcher(options: dict[str, int]) -> Matcher:
         peer = DictionaryMatcher(dictionary=points, **options)
         return lambda queries: peer.match(queries).indices[:, 0]
 
-    return {name: matcher(options) for name, options in settings.items()}
+    return ({name: matcher(options)} for name, options in settings.items())
 
 
-def _blochsim_flat(points: Tensor, _: str) -> dict[str, Matcher]:
+def _blochsim_flat(points: Tensor, _: str) -> Indexes:
     return _blochsim(points, {f"chunks of {size}": {"query_chunk_size": size} for size in (128, 1024)})
 
 
-def _blochsim_groups(points: Tensor, _: str) -> dict[str, Matcher]:
+def _blochsim_groups(points: Tensor, _: str) -> Indexes:
     return _blochsim(points, {f"{count} groups": {"groups": count} for count in (70, 220)})
 
 
-def _mrpro(points: Tensor, _: str) -> dict[str, Matcher]:
+def _mrpro(points: Tensor, _: str) -> Indexes:
     from mrpro.operators import DictionaryMatchOp
 
     def matcher(batch: int) -> Matcher:
@@ -103,7 +100,7 @@ def _mrpro(points: Tensor, _: str) -> dict[str, Matcher]:
         # One call for all queries fragments the heap, and takes gigabytes and several times as long.
         return lambda queries: torch.cat([peer(some.T)[0] for some in queries.split(1024)])
 
-    return {f"batches of {batch}": matcher(batch) for batch in (32, 256)}
+    return ({f"batches of {batch}": matcher(batch)} for batch in (32, 256))
 
 
 COVER_TREE = Method("mrftorch cover tree", "mrftorch", _cover_tree, True)

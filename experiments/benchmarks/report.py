@@ -17,7 +17,6 @@ import torch
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
-_CALLS_A_TURN = 4
 
 
 @dataclass(frozen=True)
@@ -57,17 +56,17 @@ def measure(work: Callable[[], Result], repeats: int = 5, budget: float = 2.0) -
 
 
 def measure_in_turns(
-    works: Mapping[Key, Callable[[], Result]], rounds: int = 6, budget: float = 3.0
+    works: Mapping[Key, Callable[[], Result]], rounds: int = 6, budget: float = 3.0, calls: int = 4
 ) -> dict[Key, Measurement[Result]]:
     """Like `measure` for each work. They take turns, so that a slow spell of the machine hits all alike.
 
-    A turn has several calls, since the first one must wake its threads and fill the cache.
+    A turn has several `calls`, since the first one must wake its threads and fill the cache.
     """
     firsts = {key: measure(work, repeats=1) for key, work in works.items()}
     times = {key: [first.seconds] for key, first in firsts.items()}
     for _ in range(rounds):
         for key, work in works.items():
-            for _ in range(_CALLS_A_TURN):
+            for _ in range(calls):
                 if sum(times[key]) < budget:
                     began = time.perf_counter()
                     work()

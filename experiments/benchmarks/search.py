@@ -1,13 +1,14 @@
 """Cold nearest-atom search: our exact cover tree beside every peer.
 
 A peer runs with its fastest setting that finds the nearest atom for 90% of a separate pilot set of queries,
-or else with its most accurate one. A method that would take over two seconds is timed on a part of the
-queries, and its time is scaled up; the note says so.
+or else with its most accurate one. A method that would take over half a second is timed on a part of the
+queries, and its time is scaled up; the note says so. Each case comes again with building included.
 """
 
 import math
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +24,8 @@ from mrftorch import io
 
 NOISE_LEVELS = (0.0, 0.01, 0.05, 0.2)
 _PILOT, _SCORED, _FINALISTS = 1024, 1024, 3
-_WANTED_RECALL, _SECONDS = 0.9, 2.0
+_WANTED_RECALL, _SECONDS = 0.9, 0.25
+WITH_BUILDING = ", with building"
 
 
 class _Plan(NamedTuple):
@@ -38,7 +40,7 @@ def run() -> list[Row]:
     points = normalize(paper_dictionary().atoms)
     rows = list(compare(points, {f"noise {noise:g}": noisy_queries(points, noise) for noise in NOISE_LEVELS}))
     leads = []
-    for case in dict.fromkeys(row.case for row in rows):
+    for case in dict.fromkeys(row.case for row in rows if WITH_BUILDING not in row.case):
         times = [(row.method, row.seconds) for row in rows if row.case == case and row.seconds]
         leads.append(min(seconds for name, seconds in times if "mrftorch" not in name) / times[0][1])
     note = f"least {min(leads):.2f}×, geometric mean {statistics.geometric_mean(leads):.2f}×"
@@ -72,20 +74,24 @@ def compare(points: Tensor, cases: dict[str, Tensor], methods: tuple[Method, ...
     points, is_complex = points.contiguous(), next(iter(cases.values())).is_complex()
     usable = [method for method in methods if method.takes_complex or not is_complex]
     metric = "phase_invariant" if is_complex else "euclidean"
-    built = {method: method.build(points, metric) for method in usable if is_installed(method.module)}
+    built = {method: _build(method, points, metric) for method in usable if is_installed(method.module)}
     for case, queries in cases.items():
         queries = queries.contiguous()
-        plans = [plan for method in built for plan in _plans(method, built[method], points, queries)]
-        works = {plan: partial(built[plan.method][plan.setting], queries[: plan.queries]) for plan in plans}
-        timings = measure_in_turns(works)
+        scored, pilot = queries[:_SCORED], queries[-_PILOT:]
+        nearest, in_pilot = _nearest_distances(points, scored), _nearest_distances(points, pilot)
+        recall = partial(_recall, points, pilot, nearest=in_pilot)
+        plans = [plan for method in built for plan in _plans(method, built[method][0], recall, queries)]
+        works = {
+            plan: partial(built[plan.method][0][plan.setting], queries[: plan.queries]) for plan in plans
+        }
+        timings, whole = measure_in_turns(works, budget=0.6), []
         seconds = {plan: timings[plan].seconds * len(queries) / plan.queries for plan in plans}
-        scored = queries[:_SCORED]
-        nearest = _nearest_distances(points, scored)
         for method in usable:
             if method not in built:
                 yield skipped(case, method.name, method.module)
                 continue
-            best = min((plan for plan in plans if plan.method is method), key=seconds.__getitem__)
+            own = [plan for plan in plans if plan.method is method]
+            best = min(own, key=seconds.__getitem__)
             notes = (
                 f"{_recall(points, scored, timings[best].result[:_SCORED], nearest):.1%} nearest",
                 best.setting,
@@ -94,21 +100,34 @@ def compare(points: Tensor, cases: dict[str, Tensor], methods: tuple[Method, ...
             yield Row(
                 case, method.name, seconds[best], timings[best].megabytes, "; ".join(filter(None, notes))
             )
+            total, setting = min(
+                (seconds[plan] + built[method][1][plan.setting], plan.setting) for plan in own
+            )
+            whole.append(Row(case + WITH_BUILDING, method.name, total, note=setting))
+        yield from whole
 
 
-def _plans(method: Method, matchers: dict[str, Matcher], points: Tensor, queries: Tensor) -> list[_Plan]:
+def _build(method: Method, points: Tensor, metric: str) -> tuple[dict[str, Matcher], dict[str, float]]:
+    """Each setting's matcher, and the seconds that its index took. A small one is built first, to compile."""
+    list(method.build(points[:_PILOT], metric))
+    matchers, seconds, began = dict[str, Matcher](), dict[str, float](), time.perf_counter()
+    for index in method.build(points, metric):
+        matchers, seconds = matchers | index, seconds | dict.fromkeys(index, time.perf_counter() - began)
+        began = time.perf_counter()
+    return matchers, seconds
+
+
+def _plans(
+    method: Method, matchers: dict[str, Matcher], recall: Callable[[Tensor], float], queries: Tensor
+) -> list[_Plan]:
     """The settings to time. A short pilot cannot rank the quick ones, so several of those go on."""
     pilot = queries[-_PILOT:]
-    nearest = _nearest_distances(points, pilot)
-    recalls = {
-        setting: min(_recall(points, pilot, matcher(pilot), nearest), _WANTED_RECALL)
-        for setting, matcher in matchers.items()
-    }
-    accurate = [setting for setting, recall in recalls.items() if recall == max(recalls.values())]
-    trials = measure_in_turns({setting: partial(matchers[setting], pilot) for setting in accurate}, 2, 0.3)
+    recalls = {setting: min(recall(matcher(pilot)), _WANTED_RECALL) for setting, matcher in matchers.items()}
+    accurate = [setting for setting, share in recalls.items() if share == max(recalls.values())]
+    trials = measure_in_turns({setting: partial(matchers[setting], pilot) for setting in accurate}, 1, 0.02)
     accurate.sort(key=lambda setting: trials[setting].seconds)
     count = max(_SCORED, int(len(pilot) * _SECONDS / trials[accurate[0]].seconds))
-    finalists = accurate[: _FINALISTS if count > 4 * len(queries) else 1]
+    finalists = accurate[: _FINALISTS if count > len(queries) else 1]
     count = len(queries) if method is COVER_TREE or 2 * count > len(queries) else count
     return [_Plan(method, setting, count) for setting in finalists]
 

@@ -91,7 +91,7 @@ def _depth_first(first: Array, child: Array, pending: Array, order: Array) -> No
         last -= 1
 
 
-def _divide(parent: Array) -> tuple[Array, Array, Array, Array]:
+def _divide(parent: Array) -> tuple[Array, ...]:
     """Each inner block's branches as ranges of the depth-first order, what lies below them, and the leaves.
 
     Below a branch lies an inner block, or leaf k, written as ~k.

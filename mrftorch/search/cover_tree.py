@@ -97,7 +97,7 @@ class CoverTree(Search):
         principal = None if self.is_complex else principal_axes(rows[:, : self.dim].numpy())
         self._axes, head = principal or (rows.new_empty(0, 0), rows.shape[1])
         self._turned_rows = as_rows(turned(rows[:, : self.dim, None], self._axes)) if principal else rows
-        arrays = (self._turned_rows.numpy(), half, *(link.numpy() for link in self._links))
+        arrays = (self._turned_rows.numpy(), half, self._links[0].numpy(), self._links[1].numpy())
         children = list_children(*arrays)
         blocks = pack(*arrays, children, head)
         self._root, self._depth = int(blocks.nodes[0, 0]), depth_of(blocks)

@@ -29,7 +29,8 @@ def _shapes_only(queries: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _tree_search_on_the_host(queries: Tensor, start: Tensor, *others: Any) -> tuple[Tensor, ...]:
-    found = tree_cpu.search(*move_together([queries, start], "cpu"), *others)
+    on_host, start = move_together([queries, start], "cpu")
+    found = tree_cpu.search(on_host, start, *others)
     return tuple(part.clone() for part in move_together(found, queries.device))
 
 

@@ -28,7 +28,7 @@ _Layout = tuple[Array, Children, Blocks, int, int, int]
 
 
 class _Found(NamedTuple):
-    index: Array
+    point: Array
     distance: Array
     evaluations: Array
 
@@ -123,11 +123,11 @@ def _search_range(
 @inner_kernel
 def _begin(query: Array, rows: Array, root: int, half: int, found: _Found, place: int) -> tuple[int, float]:
     """The best point so far, and its distance. A guess is measured when it is first met."""
-    if found.index[place] < 0:
-        found.index[place] = root
+    if found.point[place] < 0:
+        found.point[place] = root
     elif found.evaluations[place] == 0:
-        found.distance[place], found.evaluations[place] = distance(query, rows[found.index[place]], half), 1
-    return found.index[place], found.distance[place]
+        found.distance[place], found.evaluations[place] = distance(query, rows[found.point[place]], half), 1
+    return found.point[place], found.distance[place]
 
 
 @lean_kernel
@@ -148,7 +148,7 @@ def _by_levels(
         if not done[place]:
             query = queries[order[place]]
             best, away = _begin(query, rows, root, half, found, place)
-            found.index[place], found.distance[place], spent, done[place] = level_by_level(
+            found.point[place], found.distance[place], spent, done[place] = level_by_level(
                 rows, children, root, half, query, epsilon, best, away, candidates, distances
             )
             found.evaluations[place] += spent
@@ -173,12 +173,12 @@ def _by_blocks(
         for i in range(0, queries.shape[1] + LANES, LANES):
             prefetch(queries, soon * queries.shape[1] + i)
         if done[place]:
-            found.index[place] = max(found.index[place], 0)
+            found.point[place] = max(found.point[place], 0)
             continue
         query, norm = queries[order[place]], norms[place]
         best, away = _begin(query, rows, root, half, found, place)
         floor = -1 if accuracy.floor < 0 else (accuracy.floor * norm) ** 2
-        found.index[place], found.distance[place], spent = nearest_branch_first(
+        found.point[place], found.distance[place], spent = nearest_branch_first(
             blocks, half, query, norm, accuracy.epsilon, best, away, scratch, floor
         )
         found.evaluations[place] += spent

@@ -19,9 +19,9 @@ def test_comparison_scores_accuracy_prefers_an_accurate_setting_and_skips_missin
 
     methods = (
         COVER_TREE,
-        Method("careless", "torch", lambda *_: {"guess": guess}, False),
+        Method("careless", "torch", lambda *_: [{"guess": guess}], False),
         Method(
-            "either", "torch", lambda *_: {"guess": guess, "sum": lambda q: (q @ points.T).argmax(1)}, False
+            "either", "torch", lambda *_: [{"guess": guess, "sum": lambda q: (q @ points.T).argmax(1)}], False
         ),
         Method("absent", "no_such_peer", None, False),
     )
@@ -30,6 +30,7 @@ def test_comparison_scores_accuracy_prefers_an_accurate_setting_and_skips_missin
     assert rows[1].note.startswith("0.")
     assert "; sum" in rows[2].note
     assert rows[3].note.startswith("skipped")
+    assert rows[4].case == "case, with building" and rows[4].seconds > rows[0].seconds
     chart.draw(rows, tmp_path / "chart.png")
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
 
