@@ -29,7 +29,7 @@ def run() -> list[Row]:
         if not is_installed(method.module):
             rows.append(skipped(case, method.name, method.module))
             continue
-        matchers = method.build(points, "euclidean").items()
+        matchers = [each for index in method.build(points, "euclidean") for each in index.items()]
         timings = {name: measure(partial(matcher, queries), budget=4) for name, matcher in matchers}
         best = min(timings, key=lambda name: timings[name].seconds)
         rows.append(timings[best].row(case, f"{method.name}, search alone", best))
