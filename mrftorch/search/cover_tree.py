@@ -5,13 +5,12 @@ import torch
 from torch import Tensor
 
 from mrftorch.errors import InputError
+from mrftorch.search.axes import NO_AXES, to_principal_axes
 from mrftorch.search.base import Search
 from mrftorch.search.blocks import depth_of, pack
 from mrftorch.search.build import DUPLICATE, build, check_links, list_children
-from mrftorch.search.metric import as_rows
 from mrftorch.search.ops import tree_search
-from mrftorch.search.slabs import principal_axes
-from mrftorch.search.tree_cpu import turned, with_clearances
+from mrftorch.search.tree_cpu import with_clearances
 
 
 class CoverTree(Search):
@@ -93,27 +92,19 @@ class CoverTree(Search):
             self._adopt(rows, None)
 
     def _lay_out(self) -> None:
-        rows, half = self._host_rows, self.part_length
-        principal = None if self.is_complex else principal_axes(rows[:, : self.dim].numpy())
-        self._axes, head = principal or (rows.new_empty(0, 0), rows.shape[1])
-        self._turned_rows = as_rows(turned(rows[:, : self.dim, None], self._axes)) if principal else rows
-        arrays = (self._turned_rows.numpy(), half, self._links[0].numpy(), self._links[1].numpy())
-        children = list_children(*arrays)
-        blocks = pack(*arrays, children, head)
-        self._root, self._depth = int(blocks.nodes[0, 0]), depth_of(blocks)
-        blocks = with_clearances(arrays[0], children, blocks, self._depth, half)
+        rows, (level, parent) = self._host_rows.numpy(), (link.numpy() for link in self._links)
+        rows, axes, head = (rows, NO_AXES, rows.shape[1]) if self.is_complex else to_principal_axes(rows)
+        half = rows.shape[1] if self.part_length and len(axes) else self.part_length
+        children = list_children(rows, half, level, parent)
+        blocks = pack(rows, half, level, parent, children, head)
+        depth = depth_of(blocks)
+        blocks = with_clearances(rows, children, blocks, depth, half)
         self._children, self._blocks = ([*map(torch.from_numpy, each)] for each in (children, blocks))
+        self._axes, self._turned_rows = torch.from_numpy(axes), torch.from_numpy(rows)
+        self._numbers = int(blocks.nodes[0, 0]), depth, half
 
     def _run(
         self, queries: Tensor, start: Tensor, epsilon: float, stop: str, normalize: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        layout = (
-            self._axes,
-            self._turned_rows,
-            self._children,
-            self._blocks,
-            self._root,
-            self._depth,
-            self.part_length,
-        )
+        layout = (self._axes, self._turned_rows, self._children, self._blocks, *self._numbers)
         return tree_search(queries, start, *layout, epsilon, stop == "level", normalize)

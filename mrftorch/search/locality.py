@@ -6,24 +6,29 @@ import numpy as np
 
 from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
 from mrftorch._runtime.threads import run_in_chunks
+from mrftorch.search.axes import turned
 from mrftorch.search.tiles import TILE, Queries, read_rows
 
 _STRIPES, _ALONG_STRIPES = 64, 1024
 
 
 def read_and_order(
-    queries: Queries, first: int, last: int, width: int, half: int, normalize: bool
+    queries: Queries, first: int, last: int, width: int, half: int, axes: Array, normalize: bool
 ) -> tuple[Array, Array, Array]:
     """The queries from `first` to `last` as rows of `width`, their norms, and the order to take them in."""
     rows = np.empty((last - first, width), queries.memory.dtype)
     norms, keys = np.empty(len(rows)), np.empty(len(rows), np.uint16)
+    parts = 2 if half else 1
 
     def read(i: int, j: int) -> None:
         rows[i:j] = 0
-        read_rows(queries, first + i, normalize, rows[i:j], norms[i:j])
+        given = np.zeros((j - i, parts * axes.shape[1]), rows.dtype) if len(axes) else rows[i:j]
+        read_rows(queries, first + i, normalize, given, norms[i:j])
+        if len(axes):
+            rows[i:j] = turned(given, axes, width // parts)
         _fill_keys(rows[i:j], half, keys[i:j])
 
-    run_in_chunks(read, len(rows), 4 * TILE)
+    run_in_chunks(read, len(rows), 2 * TILE)
     return rows, norms, np.argsort(keys, kind="stable")
 
 

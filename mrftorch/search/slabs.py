@@ -3,8 +3,7 @@
 On a smooth manifold the slab is far thinner than the branch's ball, so it can dismiss a branch even when the
 query lies far off the manifold, where all the balls are about equally near.
 
-Points that are not compressed are first turned to their principal axes. The directions then lie in the
-*head*: the first coordinates, which hold nearly all the variance. The *tail* has a thickness of its own.
+The directions lie in the *head*: the first coordinates, or all of them. The *tail* has its own thickness.
 """
 
 import math
@@ -22,22 +21,7 @@ from mrftorch.search.metric import alignment, offsets
 DIRECTIONS = 3
 # Rows of the extents; the box has one middle and one half-width for each direction.
 RADIUS, THICKNESS, TAIL, MIDDLE, HALF_WIDTH, EXTENTS = 0, 1, 2, 3, 3 + DIRECTIONS, 3 + 2 * DIRECTIONS
-_VARIANCE_IN_TAIL = 1e-6
-_POWER_ITERATIONS, _MEMBERS_SAMPLED, _POINTS_SAMPLED, _NUMBERS_AT_ONCE = 3, 32, 2048, 1 << 19
-# Turning a query costs the square of its length, and must shorten the head by many coordinates to pay.
-_LONGEST_TURNED, _WORTH_TURNING = 128, 16
-
-
-def principal_axes(points: Array) -> tuple[Tensor, int] | None:
-    """A rotation `(dim, dim)` of real `points` and the head after it, if it makes the head much shorter."""
-    if not _WORTH_TURNING < points.shape[1] <= _LONGEST_TURNED:
-        return None
-    chosen = np.random.default_rng(0).integers(len(points), size=_POINTS_SAMPLED)
-    sample = torch.from_numpy(points[chosen]).double()
-    axes = torch.linalg.eigh(sample.T @ sample).eigenvectors.flip(1).contiguous()
-    variances = torch.stack([sample, sample @ axes]).var(1).flip(1).cumsum(1)
-    before, after = (variances > _VARIANCE_IN_TAIL * variances[:, -1:]).sum(1).clamp(min=4).tolist()
-    return (axes, after) if before - after >= _WORTH_TURNING else None
+_POWER_ITERATIONS, _MEMBERS_SAMPLED, _NUMBERS_AT_ONCE = 3, 32, 1 << 19
 
 
 def fit_slabs(

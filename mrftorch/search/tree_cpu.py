@@ -10,6 +10,7 @@ from torch import Tensor
 from mrftorch._runtime.kernels import Array, inner_kernel, lean_kernel
 from mrftorch._runtime.lanes import LANES, aligned_empty, item, prefetch
 from mrftorch._runtime.threads import run_in_chunks
+from mrftorch.search.axes import NO_AXES
 from mrftorch.search.blocks import Blocks
 from mrftorch.search.build import Children
 from mrftorch.search.descent import Scratch, level_by_level, nearest_branch_first
@@ -56,16 +57,8 @@ def search(
 ) -> tuple[Tensor, Tensor, Tensor]:
     kept = Children(*(array.numpy() for array in children)), Blocks(*(array.numpy() for array in blocks))
     accuracy = _Accuracy(epsilon, level_rule and epsilon > 0, normalize, -1.0)
-    queries = turned(queries, axes) if len(axes) else queries
-    return _search_batches(queries, start.numpy(), (rows.numpy(), *kept, root, depth, half), accuracy)
-
-
-def turned(queries: Tensor, axes: Tensor) -> Tensor:
-    """`(n, dim, parts)` in the coordinates of `axes`, rounded only once."""
-    result = queries.new_empty(queries.mT.shape)
-    for some, out in zip(queries.mT.split(1024), result.split(1024), strict=True):
-        out.copy_(some.to(axes.dtype, memory_format=torch.contiguous_format) @ axes)
-    return result.mT
+    layout = (rows.numpy(), *kept, root, depth, half)
+    return _search_batches(queries, start.numpy(), axes.numpy(), layout, accuracy)
 
 
 def with_clearances(rows: Array, children: Children, blocks: Blocks, depth: int, half: int) -> Blocks:
@@ -73,19 +66,20 @@ def with_clearances(rows: Array, children: Children, blocks: Blocks, depth: int,
     points = torch.from_numpy(rows).unflatten(1, (-1, half or rows.shape[1])).mT
     layout = (rows, children, blocks, int(blocks.nodes[0, 0]), depth, half)
     accuracy = _Accuracy(0.0, False, False, 4 * float(np.finfo(rows.dtype).eps) if half else 0.0)
-    found = _search_batches(points, np.full(len(rows), -1), layout, accuracy)[1].nan_to_num(posinf=0).numpy()
+    away = _search_batches(points, np.full(len(rows), -1), NO_AXES, layout, accuracy)[1]
+    found = away.nan_to_num(posinf=0).numpy()
     return blocks._replace(clear=found[blocks.nodes] ** 2, clearance=found)
 
 
 def _search_batches(
-    queries: Tensor, start: Array, layout: _Layout, accuracy: _Accuracy
+    queries: Tensor, start: Array, axes: Array, layout: _Layout, accuracy: _Accuracy
 ) -> tuple[Tensor, Tensor, Tensor]:
     results, half = empty_results(queries), layout[-1]
     width = max(layout[0].shape[1], 2 * half)
     size = max(_SMALLEST_CHUNK * torch.get_num_threads(), _NUMBERS_AT_ONCE // width)
     for first in range(0, len(queries), size):
         last = min(first + size, len(queries))
-        batch = read_and_order(flat(queries), first, last, width, half, accuracy.normalize)
+        batch = read_and_order(flat(queries), first, last, width, half, axes, accuracy.normalize)
         answers = tuple(result[first:last].numpy() for result in results)
         work = partial(_search_range, *batch, start[first:last], layout, accuracy, answers)
         run_in_chunks(work, last - first, _SMALLEST_CHUNK)

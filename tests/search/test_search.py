@@ -170,12 +170,13 @@ def test_single_precision_tells_close_points_apart(implementation, kind, metric)
 
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_long_points_of_low_rank_are_turned_and_keep_the_bound(check_bound, metric, dtype):
-    points = sheet(1500, 10, dtype) @ torch.randn(10, 50, dtype=dtype) + 1e-4 * torch.randn(1500, 50)
+@pytest.mark.parametrize("rest", [0, 1e-4])
+def test_long_points_of_low_rank_are_turned_and_keep_the_bound(check_bound, metric, dtype, rest):
+    points = sheet(1500, 10, dtype) @ torch.randn(10, 50, dtype=dtype) + rest * torch.randn(1500, 50)
     noise = torch.randn(60, 50, dtype=dtype if metric == "euclidean" else dtype.to_complex())
     queries = points[:60] + noise * torch.logspace(-5, 1, 60)[:, None]
     tree = mrf.CoverTree(points, metric=metric)
-    assert tree._axes.shape == (50, 50)
+    assert len(tree._axes) and (tree._turned_rows.shape[1] < 50) == (rest == 0)
     for epsilon, stop in ((0, "node"), (0.4, "node"), (0.4, "level")):
         check_bound(tree, points, queries, epsilon, stop=stop)
 
