@@ -108,6 +108,10 @@ class BalancedSSFP(SignalModel):
         schedule: The pulses and preparations.
         slice_profile: (positions,) flip angles, as fractions of the nominal one, at evenly spaced positions
             across the slice. The signal is their mean.
+
+    >>> model = BalancedSSFP(Schedule([0.5] * 100, tr=0.005, rf_phase=math.pi * torch.arange(100)))
+    >>> model(t1=1.0, t2=0.1, df=torch.tensor([0.0, 20.0])).shape
+    torch.Size([2, 100])
     """
 
 
@@ -122,6 +126,10 @@ class FISP(SignalModel):
             number of states for each atom, from its T2.
         states: A fixed number of orders of the graph, in place of `tolerance`.
         slice_profile: As for `BalancedSSFP`.
+
+    >>> model = FISP(Schedule(torch.tensor([math.pi / 2]), tr=0.2, te=0.1))
+    >>> model(t1=1.0, t2=0.1).abs()  # One T2 after a right angle
+    tensor([0.3679])
     """
 
     def __init__(

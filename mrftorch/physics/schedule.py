@@ -20,6 +20,9 @@ class Inversion:
 
     It multiplies the longitudinal magnetisation by `-efficiency` and spoils the transverse, whatever B1 is.
     A slow pulse also holds it in the plane for `transverse` seconds, where it decays with T2.
+
+    >>> Schedule([0.2, 0.3], tr=0.01, preparations=[Inversion(0, time=0.02, efficiency=0.95)])
+    Schedule(frames=2, preparations=[Inversion@0])
     """
 
     frame: int
@@ -34,6 +37,9 @@ class T2Prep:
 
     It multiplies the longitudinal magnetisation by exp(−duration / T2), and by any `efficiency`, and spoils
     the transverse. Composite pulses hold it along z for `longitudinal` seconds of that time, where T1 rules.
+
+    >>> Schedule([0.2, 0.3], tr=0.01, preparations=[T2Prep(1, duration=0.04)])
+    Schedule(frames=2, preparations=[T2Prep@1])
     """
 
     frame: int
@@ -44,7 +50,11 @@ class T2Prep:
 
 @dataclass(frozen=True)
 class Delay:
-    """`duration` seconds of relaxation and precession, with no gradient, before the pulse of `frame`."""
+    """`duration` seconds of relaxation and precession, with no gradient, before the pulse of `frame`.
+
+    >>> Schedule([0.2, 0.3], tr=0.01, preparations=[Delay(1, duration=0.5)])
+    Schedule(frames=2, preparations=[Delay@1])
+    """
 
     frame: int
     duration: float | Tensor
@@ -52,7 +62,13 @@ class Delay:
 
 @dataclass(frozen=True)
 class Pulse:
-    """A TR of the train that is not read, such as a dummy or a half-angle pulse, before that of `frame`."""
+    """A TR of the train that is not read, such as a dummy or a half-angle pulse, before that of `frame`.
+
+    `flip` and `rf_phase` are in radians, and `tr` in seconds.
+
+    >>> Schedule([0.6, 0.6], tr=0.01, preparations=[Pulse(0, flip=0.3, tr=0.005)])
+    Schedule(frames=2, preparations=[Pulse@0])
+    """
 
     frame: int
     flip: float | Tensor
@@ -77,6 +93,10 @@ class Schedule(nn.Module):
         preparations: Those of one frame act in the order given, once the previous frame's TR has ended.
         pause: For a train that is repeated, as for each partition: the seconds of rest after it. The signal
             is then that of the steady state.
+
+    >>> schedule = Schedule(torch.linspace(0.1, 1.0, 500), tr=0.012, te=0.002, inversion_time=0.02)
+    >>> schedule.frames
+    500
     """
 
     flip: Tensor

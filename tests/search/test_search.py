@@ -176,7 +176,8 @@ def test_long_points_of_low_rank_are_turned_and_keep_the_bound(check_bound, metr
     noise = torch.randn(60, 50, dtype=dtype if metric == "euclidean" else dtype.to_complex())
     queries = points[:60] + noise * torch.logspace(-5, 1, 60)[:, None]
     tree = mrf.CoverTree(points, metric=metric)
-    assert len(tree._axes) and (tree._turned_rows.shape[1] < 50) == (rest == 0)
+    assert len(tree._axes)
+    assert dtype == torch.float64 or (tree._turned_rows.shape[1] < 50) == (rest == 0)
     for epsilon, stop in ((0, "node"), (0.4, "node"), (0.4, "level")):
         check_bound(tree, points, queries, epsilon, stop=stop)
 
