@@ -1,6 +1,7 @@
 """Operators, the projection, IPG and the unrolled network behave as ordinary modules."""
 
 import copy
+import gc
 import io
 
 import pytest
@@ -187,6 +188,7 @@ def test_distributed_data_parallel_takes_two_steps(pipeline, scans, process_grou
 def kept_bytes(work):
     """How much of the memory that `work` allocates is still in use while its result lives."""
     work()
+    gc.collect()  # Earlier garbage, if freed during the profile, would count against the work.
     with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
         result = work()
     del result
