@@ -45,6 +45,15 @@ def is_tracked(tensor: Tensor) -> bool:
     )
 
 
+def is_learned(tensor: Tensor | None) -> bool:
+    """Whether `tensor` is tracked or an optimiser may change it, so that nothing may be derived once for all."""
+    return tensor is not None and (
+        isinstance(tensor, nn.Parameter)
+        or tensor.requires_grad
+        or (has_values(tensor) and is_tracked(tensor))
+    )
+
+
 def move_together(tensors: Sequence[Tensor], device: torch.device | str) -> list[Tensor]:
     """`tensors`, which share a device, on `device` by a single copy: each copy would wait for the GPU."""
     if tensors[0].device == torch.device(device):

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,8 @@ from mrftorch._runtime.tensors import (
     complex_type,
     has_values,
     in_precision_of,
+    is_learned,
+    may_run_compiled,
     read_state,
     real_type,
     register_state,
@@ -28,8 +31,9 @@ class LinearOperator(nn.Module):
     """A linear map from image series to k-space: coil maps, then sampling, then the root of any weights.
 
     Images are `(*batch, frames, *shape)`, real or complex, with `rank` for `frames` in a subspace. K-space
-    is `(*batch, frames, coils, samples)`. Results have the precision and device of the input. Gradients
-    reach the input and the coil maps.
+    is `(*batch, frames, coils, samples)`. Results have the precision and device of the input. Derivatives,
+    in either mode, reach the input and every floating-point tensor that describes the operator. The coil
+    maps, the weights and the sampling may each have batch axes, which broadcast with those of the input.
 
     A subclass describes one coil. It implements `_sample` and `_sample_adjoint`, and `_sample_normal` if it
     knows a faster way than one after the other.
@@ -46,6 +50,7 @@ class LinearOperator(nn.Module):
         self.shape = checked_shape(shape)
         self.frames = frames
         self.samples = samples
+        self._own_axes = {"weights": 3}
         self._kernels: dict[tuple[torch.dtype, torch.device], Any] = {}
         register_state(self, "_coil_maps", None if coil_maps is None else self._checked_maps(coil_maps))
         register_state(self, "_basis", None)
@@ -85,7 +90,7 @@ class LinearOperator(nn.Module):
         images = self._checked_images(images)
         root, maps, kspace = self._root_weights(images), self._each_coil(images), None
         for index, coil in enumerate(maps):
-            data = _batched(self._sample, images if coil is None else images * coil, len(self.image_shape))
+            data = self._batched("_sample", images if coil is None else images * coil, len(self.image_shape))
             data = data if root is None else data * root
             if len(maps) == 1:
                 return data.unsqueeze(-2)
@@ -97,9 +102,13 @@ class LinearOperator(nn.Module):
     def adjoint(self, kspace: Tensor) -> Tensor:
         """The conjugate transpose applied to `kspace`."""
         kspace = self._checked(kspace, self.kspace_shape, "k-space", "frames, coils, samples")
-        root, total = self._root_weights(kspace), None
+        return self._adjoint_with(self._root_weights(kspace), kspace)
+
+    def _adjoint_with(self, factor: Tensor | None, kspace: Tensor) -> Tensor:
+        """`adjoint` with `factor`, `(*batch, frames, samples)`, in place of the root of the weights."""
+        total = None
         for coil, data in zip(self._each_coil(kspace), kspace.unbind(-2), strict=True):
-            images = _batched(self._sample_adjoint, data if root is None else multiply(data, root), 2)
+            images = self._batched("_sample_adjoint", data if factor is None else multiply(data, factor), 2)
             total = _add_coil(total, images, coil)
         assert total is not None
         return total
@@ -107,10 +116,10 @@ class LinearOperator(nn.Module):
     def normal(self, images: Tensor) -> Tensor:
         """`adjoint(forward(images))`, by a faster way where there is one."""
         images = self._checked_images(images)
-        total = None
+        total, way = None, "_there_and_back" if self._is_learned() else "_sample_normal"
         for coil in self._each_coil(images):
             seen = images if coil is None else multiply(images, coil)
-            total = _add_coil(total, _batched(self._sample_normal, seen, len(self.image_shape)), coil)
+            total = _add_coil(total, self._batched(way, seen, len(self.image_shape)), coil)
         assert total is not None
         return total
 
@@ -121,7 +130,7 @@ class LinearOperator(nn.Module):
     def in_subspace(self, basis: Tensor) -> Self:
         """This operator on coefficients x of the series `series[f] = Σ basis[f, r] x[r]`.
 
-        `basis` is `(frames, rank)`, real or complex. It is a constant, and replaces any earlier one.
+        `basis` is `(frames, rank)`, real or complex. It replaces any earlier one.
         """
         if basis.ndim != 2 or basis.shape[0] != self.frames or basis.shape[1] == 0:
             raise InputError(
@@ -129,22 +138,21 @@ class LinearOperator(nn.Module):
                 f"({self.frames}, rank). Use a dictionary with as many frames as the scan."
             )
         result = self._variant()
-        register_state(result, "_basis", as_floating(basis.detach()))
+        register_state(result, "_basis", as_floating(basis))
         return result
 
     def weighted(self, weights: Tensor) -> Self:
         """The operator √W A, whose normal operator is Aᴴ W A. Its data are `kspace * weights.sqrt()`.
 
-        `weights` are constant, real, not negative, and broadcast to `(frames, 1, samples)`.
+        `weights` are real, not negative, and broadcast to `(*batch, frames, 1, samples)`. A mask is 0 or 1.
         """
         wanted = (self.kspace_shape[0], 1, self.samples)
-        if weights.ndim != 3 or any(n not in (1, m) for n, m in zip(weights.shape, wanted, strict=True)):
-            raise InputError(f"`weights` has shape {tuple(weights.shape)}; give {wanted}.")
-        if weights.is_complex() or (
-            has_values(weights) and not 0 <= weights.min() <= weights.max() < math.inf
-        ):
+        if weights.ndim < 3 or any(n not in (1, m) for n, m in zip(weights.shape[-3:], wanted, strict=True)):
+            raise InputError(f"`weights` has shape {tuple(weights.shape)}; give {wanted}, after any batch.")
+        values = torch.func.debug_unwrap(weights) if has_values(weights) else None
+        if weights.is_complex() or (values is not None and not 0 <= values.min() <= values.max() < math.inf):
             raise InputError("`weights` must be real, finite and not negative.")
-        weights = as_floating(weights.detach()).expand(wanted).contiguous()
+        weights = as_floating(weights).expand(*weights.shape[:-3], *wanted).contiguous()
         result = self._variant()
         result.weights = weights if self.weights is None else weights * self.weights
         return result
@@ -188,11 +196,64 @@ class LinearOperator(nn.Module):
         raise NotImplementedError
 
     def _sample_normal(self, images: Tensor) -> Tensor:
+        """`_there_and_back`, for an operator that is not being learned."""
+        return self._there_and_back(images)
+
+    def _there_and_back(self, images: Tensor) -> Tensor:
         """`_sample`, the weights, then `_sample_adjoint`."""
         kspace = self._sample(images)
         if self.weights is not None:
             kspace = kspace * in_precision_of(self.weights[:, 0], kspace)
         return self._sample_adjoint(kspace)
+
+    def _keep(self, name: str, tensor: Tensor, axes: int) -> None:
+        """Register a real tensor that describes the sampling, and has `axes` after those of any batch."""
+        register = self.register_parameter if isinstance(tensor, nn.Parameter) else self.register_buffer
+        register(name, tensor)  # type: ignore[arg-type]
+        self._own_axes[name] = axes
+
+    def _is_learned(self) -> bool:
+        """Whether the sampling may change or needs a derivative, which no stored kernel would follow."""
+        return any(is_learned(getattr(self, name)) for name in ("_basis", *self._own_axes))
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        """That of the sampling and the weights together."""
+        tensors = [(getattr(self, name), axes) for name, axes in self._own_axes.items()]
+        shapes = [each.shape[:-axes] for each, axes in tensors if each is not None and each.ndim > axes]
+        return tuple(np.broadcast_shapes(*shapes)) if shapes else ()
+
+    def _items(self, like: Tensor) -> list[Self]:
+        """This operator for each element of its batch, in a flat list. Each keeps its own kernels."""
+
+        def items(_: Tensor) -> list[Self]:
+            return [self._item(batch, index) for index in np.ndindex(batch)]
+
+        if not (batch := self._batch_shape()):
+            return [self]
+        return items(like) if self._is_learned() else self._kernel(items, like)
+
+    def _item(self, batch: tuple[int, ...], index: tuple[int, ...]) -> Self:
+        result, differing = self._variant(), set()
+        for name, axes in self._own_axes.items():
+            if (tensor := getattr(self, name)) is not None and tensor.ndim > axes:
+                delattr(result, name)
+                result.register_buffer(name, tensor.expand(*batch, *tensor.shape[-axes:])[index])
+                differing.add(name)
+        if differing - {"weights"}:
+            result._derive_state()
+        return result
+
+    def _batched(self, method: str, tensor: Tensor, axes: int) -> Tensor:
+        """That method, which takes one batch axis, on a tensor with any number before its last `axes`."""
+        own, batch = tensor.shape[-axes:], tuple(tensor.shape[:-axes])
+        if ours := self._batch_shape():
+            items, batch = self._items(tensor), np.broadcast_shapes(batch, ours)
+            numbers = np.broadcast_to(np.arange(len(items)).reshape(ours), batch).flat
+            pairs = zip(numbers, tensor.expand(*batch, *own).reshape(-1, 1, *own), strict=True)
+            result = torch.cat([getattr(items[number], method)(each) for number, each in pairs])
+        else:
+            result = getattr(self, method)(tensor.reshape(-1, *own))
+        return result.reshape(*batch, *result.shape[1:])
 
     def _derive_state(self) -> None:
         """Work out again whatever follows from the buffers, after they were loaded."""
@@ -229,8 +290,8 @@ class LinearOperator(nn.Module):
         return in_precision_of(self.coil_maps, like).split(1, -len(self.shape) - 1)
 
     def _root_weights(self, like: Tensor) -> Tensor | None:
-        """`(frames, samples)`. They meet one coil at a time, so that k-space is never copied whole."""
-        return None if self.weights is None else in_precision_of(self.weights[:, 0], like).sqrt()
+        """`(*batch, frames, samples)`. They meet one coil at a time, so that k-space is never copied whole."""
+        return None if self.weights is None else in_precision_of(self.weights[..., 0, :], like).sqrt()
 
     def _checked_images(self, images: Tensor) -> Tensor:
         first = "frames" if self.basis is None else "rank"
@@ -243,12 +304,14 @@ class LinearOperator(nn.Module):
                 f"ending in {wanted}."
                 + (" Several coils need `coil_maps`." if self._lacks_maps(tensor, wanted) else "")
             )
-        if self.coil_maps is not None:
-            ours, theirs = self.coil_maps.shape[: -len(self.shape) - 1], tensor.shape[: -len(wanted)]
+        theirs, maps = tuple(tensor.shape[: -len(wanted)]), self.coil_maps
+        batches = {"the sampling": self._batch_shape()}
+        batches["`coil_maps`"] = () if maps is None else tuple(maps.shape[: -len(self.shape) - 1])
+        for owner, ours in batches.items():
             if any(n != m and 1 not in (n, m) for n, m in zip(ours[::-1], theirs[::-1], strict=False)):
                 raise InputError(
-                    f"The {name} has batch shape {tuple(theirs)}, but `coil_maps` has {tuple(ours)}. "
-                    "Give one set of maps, or one for each slice."
+                    f"The {name} has batch shape {theirs}, but {owner} has {ours}. Give one for all, or one "
+                    "for each element."
                 )
         return as_floating(tensor)
 
@@ -264,7 +327,7 @@ class LinearOperator(nn.Module):
                 f"`coil_maps` has shape {tuple(maps.shape)}; give (*batch, coils, *shape) with the image "
                 f"shape {self.shape}."
             )
-        if has_values(maps) and not maps.isfinite().all():
+        if has_values(maps) and not torch.func.debug_unwrap(maps).isfinite().all():
             raise InputError("`coil_maps` holds NaN or infinite values. Set them to 0 outside the object.")
         return as_floating(maps)
 
@@ -286,14 +349,10 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return sizes
 
 
-def _batched(function: Callable[[Tensor], Tensor], tensor: Tensor, axes: int) -> Tensor:
-    """`function`, which takes one batch axis, on a tensor with any number before its last `axes`."""
-    result = function(tensor.reshape(-1, *tensor.shape[-axes:]))
-    return result.reshape(*tensor.shape[:-axes], *result.shape[1:])
-
-
 def _add_coil(total: Tensor | None, images: Tensor, coil: Tensor | None) -> Tensor:
     if coil is None:
         return images
     conjugate = coil.conj().resolve_conj()
-    return multiply(images, conjugate) if total is None else total.addcmul_(images, conjugate)
+    if total is None:
+        return multiply(images, conjugate)
+    return total.addcmul_(images, conjugate) if may_run_compiled(total) else total + images * conjugate

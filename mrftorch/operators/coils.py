@@ -1,5 +1,6 @@
 """Receive coils: decorrelate their noise, reduce their number, and estimate their maps, in that order."""
 
+from itertools import cycle
 from typing import NamedTuple
 
 import torch
@@ -86,10 +87,12 @@ def estimate_maps(kspace: Tensor, operator: LinearOperator) -> Tensor:
         return kspace.new_ones(*kspace.shape[:-3], 1, *operator.shape)
     basis = _cosines(single.frames) if single.basis is None else single.basis
     single, weights = single.in_subspace(basis[:, :_CONTRASTS]), single.density_weights()
-    weights = kspace.real.new_ones(()) if weights is None else in_precision_of(weights, kspace)
+    weights = kspace.real.new_ones(1, 1, 1) if weights is None else in_precision_of(weights, kspace)
+    scans = kspace.reshape(-1, *kspace.shape[-3:])
+    each = zip(scans, cycle(single._items(kspace)), cycle(weights.reshape(-1, *weights.shape[-3:])))
     maps = [
-        _dominant_pattern(torch.stack([single.adjoint(multiply(coil, weights)) for coil in scan.split(1, 1)]))
-        for scan in kspace.reshape(-1, *kspace.shape[-3:])
+        _dominant_pattern(torch.stack([item.adjoint(multiply(coil, own)) for coil in scan.split(1, 1)]))
+        for scan, item, own in each
     ]
     return torch.stack(maps).reshape(*kspace.shape[:-3], *maps[0].shape[-dims - 1 :])
 

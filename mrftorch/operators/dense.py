@@ -19,6 +19,9 @@ class Dense(LinearOperator):
         matrix: `(measurements, frames * voxels)`, real or complex. With real input, a real matrix gives
             real output.
         shape: the spatial shape of the series, with any number of axes.
+
+    >>> Dense(torch.ones(1, 6), (3,))(torch.ones(2, 3))
+    tensor([[[6.]]])
     """
 
     _matrix: Tensor
@@ -30,7 +33,7 @@ class Dense(LinearOperator):
             raise InputError(
                 f"`matrix` has shape {tuple(matrix.shape)}; give (measurements, frames × {voxels} voxels)."
             )
-        if has_values(matrix) and not matrix.isfinite().all():
+        if has_values(matrix) and not torch.func.debug_unwrap(matrix).isfinite().all():
             raise InputError("`matrix` holds NaN or infinite values.")
         super().__init__(shape, matrix.shape[1] // voxels, len(matrix))
         register_state(self, "_matrix", as_floating(matrix))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.tensors import is_tracked
 from mrftorch.operators.gridding import to_grid, to_points
 
 _ITERATIONS = 4
@@ -27,7 +28,9 @@ def density_weights(points: Tensor, visits: Tensor, shape: tuple[int, ...]) -> T
     weights = torch.ones_like(points[:, 0])
     for _ in range(_ITERATIONS):
         image = to_grid(torch.complex(weights, torch.zeros_like(weights))[None, None], points[None], doubled)
-        smoothed = to_points(image.mul_(window), points[None])[0, 0].real
+        smoothed = to_points(image * window if is_tracked(image) else image.mul_(window), points[None])[
+            0, 0
+        ].real
         # A point's own share is a lower bound, which rounding beside a very dense centre could break.
         weights = weights / torch.maximum(smoothed, weights)
     return weights / visits

@@ -22,12 +22,15 @@ class EPI(LinearOperator):
     """Each frame measures some rows of its centred Fourier transform.
 
     Args:
-        rows: `(frames, lines)` indices along spatial axis 0; the centre of k-space is `shape[0] // 2`.
-            A frame may repeat a row. In 3-D a row is a whole plane.
+        rows: `(*batch, frames, lines)` indices along spatial axis 0; the centre of k-space is
+            `shape[0] // 2`. A frame may repeat a row. In 3-D a row is a whole plane.
         shape: the image's size in voxels.
         coil_maps: `(*batch, coils, *shape)`.
 
     The samples of a frame are its rows in the order given, one after the other.
+
+    >>> EPI.lattice((8, 6), frames=10, ratio=4)(torch.ones(10, 8, 6)).shape
+    torch.Size([10, 1, 12])
     """
 
     rows: Tensor
@@ -35,8 +38,8 @@ class EPI(LinearOperator):
     def __init__(self, rows: Tensor, shape: Sequence[int], *, coil_maps: Tensor | None = None) -> None:
         shape = checked_shape(shape)
         rows = _checked_rows(rows, shape[0])
-        super().__init__(shape, len(rows), rows.shape[1] * math.prod(shape[1:]), coil_maps)
-        self.register_buffer("rows", rows)
+        super().__init__(shape, rows.shape[-2], rows.shape[-1] * math.prod(shape[1:]), coil_maps)
+        self._keep("rows", rows, 2)
         self._derive_state()
 
     @classmethod
@@ -66,14 +69,16 @@ class EPI(LinearOperator):
     def density_weights(self) -> Tensor | None:
         if not has_values(self.rows):
             return None
-        visits = torch.bincount(self.rows.flatten())[self.rows]
-        if visits.max() <= _EVEN_DENSITY * self.rows.numel() / len(self.rows.unique()):
+        each = self.rows.reshape(-1, *self.rows.shape[-2:])
+        visits = torch.stack([torch.bincount(rows.flatten())[rows] for rows in each]).view(self.rows.shape)
+        if visits.max() <= _EVEN_DENSITY * each[0].numel() / len(self.rows.unique()):
             return None
-        return (self.frames / visits).repeat_interleave(math.prod(self.shape[1:]), 1).unsqueeze(1)
+        return (self.frames / visits).repeat_interleave(math.prod(self.shape[1:]), -1).unsqueeze(-2)
 
     def real_normal(self, images: Tensor) -> Tensor:
         images = self._checked_images(images)
-        if self.coil_maps is None and self.weights is None and not images.is_complex():
+        is_bare = self.coil_maps is None and self.weights is None and self.rows.ndim == 2
+        if is_bare and not (images.is_complex() or self._is_learned()):
             kernel, period = self._kernel(self._shortcuts, images)
             if kernel is not None and period and not kernel.is_complex():
                 flat = images.reshape(-1, *self.image_shape)
@@ -84,7 +89,8 @@ class EPI(LinearOperator):
         return True
 
     def _derive_state(self) -> None:
-        self._readouts = Readouts(self.rows, self.shape[0])
+        if self.rows.ndim == 2:
+            self._readouts = Readouts(self.rows, self.shape[0])
 
     def _sample(self, images: Tensor) -> Tensor:
         spectrum = self._by_rows(_centred(torch.fft.fftn, images.to(complex_type(images))))
@@ -166,8 +172,8 @@ def _size_and_lines(shape: Sequence[int], frames: int, ratio: float) -> tuple[in
 
 def _checked_rows(rows: Tensor, size: int) -> Tensor:
     rows = rows if isinstance(rows, Tensor) else torch.tensor(rows)
-    if rows.ndim != 2 or rows.numel() == 0:
-        raise InputError(f"`rows` has shape {tuple(rows.shape)}; give (frames, lines).")
+    if rows.ndim < 2 or rows.numel() == 0:
+        raise InputError(f"`rows` has shape {tuple(rows.shape)}; give (frames, lines), after any batch.")
     if rows.is_floating_point() or rows.is_complex() or rows.dtype == torch.bool:
         raise InputError(f"`rows` holds {rows.dtype}; give the rows' indices as integers.")
     rows = rows.long()

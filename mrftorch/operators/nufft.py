@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from mrftorch._runtime.memory import require_memory
-from mrftorch._runtime.tensors import as_floating, complex_type, has_values, in_precision_of, real_type
+from mrftorch._runtime.tensors import (
+    as_floating,
+    complex_type,
+    has_values,
+    in_precision_of,
+    is_learned,
+    real_type,
+)
 from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator, checked_shape
 from mrftorch.operators.density import density_weights
@@ -30,12 +37,18 @@ class NUFFT(LinearOperator):
     """Each frame measures its Fourier transform at its own points.
 
     Args:
-        trajectory: `(frames, samples, ndim)` in cycles per voxel, within ±0.5; component i belongs to
-            spatial axis i. It is a constant: no gradient reaches it.
+        trajectory: `(*batch, frames, samples, ndim)` in cycles per voxel, within ±0.5; component i belongs
+            to spatial axis i. It may be a `Parameter`, or need a gradient.
         shape: the image's size in voxels.
         coil_maps: `(*batch, coils, *shape)`.
 
-    Gridding runs on the CPU, whatever the device. In a subspace `normal` needs none after its first call.
+    Gridding runs on the CPU, whatever the device. In a subspace `normal` needs none after its first call,
+    unless the trajectory, the weights or the basis are being learned.
+
+    >>> points = torch.tensor([[[0.1, 0.2]]], requires_grad=True)
+    >>> NUFFT(points, (4, 4))(torch.ones(1, 4, 4)).abs().sum().backward()
+    >>> points.grad.sign()
+    tensor([[[-1., -1.]]])
     """
 
     trajectory: Tensor
@@ -45,15 +58,22 @@ class NUFFT(LinearOperator):
     def __init__(self, trajectory: Tensor, shape: Sequence[int], coil_maps: Tensor | None = None) -> None:
         shape = checked_shape(shape)
         trajectory = _checked_trajectory(trajectory, shape)
-        super().__init__(shape, trajectory.shape[0], trajectory.shape[1], coil_maps)
-        self.register_buffer("trajectory", trajectory)
+        super().__init__(shape, trajectory.shape[-3], trajectory.shape[-2], coil_maps)
+        self._keep("trajectory", trajectory, 3)
         self._derive_state()
 
     def density_weights(self) -> Tensor:
-        """Weights `(frames, 1, samples)` under which the frames together sample k-space evenly.
+        """Weights `(*batch, frames, 1, samples)` under which the frames together sample k-space evenly.
 
         With them, `normal` is close to the identity on a still image, averaged over the frames.
         """
+        if self.trajectory.ndim > 3:
+            each = torch.stack([item.density_weights() for item in self._items(self.trajectory)])
+            return each.unflatten(0, self._batch_shape())
+        if is_learned(self.trajectory):
+            points = self.trajectory.flatten(0, 1)
+            areas = density_weights(points, torch.ones_like(points[:, 0]), self.shape)
+            return self.frames * areas.view(self.frames, 1, self.samples)
         points = self._points(self.trajectory)
         if [(areas.dtype, areas.device) for areas in self._areas] != [(points.dtype, points.device)]:
             visits = points.new_zeros(len(self._first_frames))
@@ -69,16 +89,21 @@ class NUFFT(LinearOperator):
 
     def _derive_state(self) -> None:
         """Find the frames that repeat an interleaf, which is then gridded only once."""
+        if self.trajectory.ndim > 3:
+            return
         first_frames: dict[object, int] = {}
+        is_fixed = has_values(self.trajectory) and not is_learned(self.trajectory[0])
         firsts = [
-            first_frames.setdefault(_fingerprint(points) if has_values(points) else frame, frame)
+            first_frames.setdefault(_fingerprint(points) if is_fixed else frame, frame)
             for frame, points in enumerate(self.trajectory)
         ]
         distinct, interleaf = torch.tensor(firsts, device="cpu").unique(return_inverse=True)
         self.register_buffer("_first_frames", distinct.to(self.trajectory.device), persistent=False)
         self.register_buffer("_interleaf", interleaf.to(self.trajectory.device), persistent=False)
         self._readouts = Readouts(self._interleaf[:, None], len(distinct))
-        self._partitions = Partitions.of(self._points(self.trajectory), self.shape)
+        self._partitions = Partitions(self.shape)
+        if is_fixed:
+            self._partitions = Partitions.of(self._points(self.trajectory), self.shape)
         self._areas: list[Tensor] = []  # In a list, so that this operator's variants share them.
 
     def _sample(self, images: Tensor) -> Tensor:
@@ -86,6 +111,11 @@ class NUFFT(LinearOperator):
         if self.basis is None:
             trajectory = in_precision_of(self.trajectory, images)
             return to_points(scale * images.transpose(0, 1), trajectory).transpose(0, 1)
+        if is_learned(self.trajectory):
+            points = in_precision_of(self.trajectory, images).flatten(0, 1)
+            values = to_points(images.flatten(0, 1)[None], points[None])
+            basis = scale * in_precision_of(self.basis, images).T[..., None]
+            return (values.view(*images.shape[:2], self.frames, self.samples) * basis).sum(1)
         values = self._stack(images).to_points(images.flatten(0, 1), self._points(images))
         values = values.reshape(*images.shape[:2], -1, self.samples)
         return self._readouts.expand(scale * in_precision_of(self.basis, images), values)
@@ -95,6 +125,11 @@ class NUFFT(LinearOperator):
         if self.basis is None:
             trajectory = in_precision_of(self.trajectory, kspace)
             return scale * to_grid(kspace.transpose(0, 1), trajectory, [*self.shape]).transpose(0, 1)
+        if is_learned(self.trajectory):
+            points = in_precision_of(self.trajectory, kspace).flatten(0, 1)
+            values = scale * in_precision_of(self.basis, kspace).mH[..., None] * kspace[:, None]
+            images = to_grid(values.reshape(1, -1, len(points)), points[None], [*self.shape])
+            return images.reshape(len(kspace), *self.image_shape)
         points = self._points(kspace)
         values = self._readouts.collect(scale * in_precision_of(self.basis, kspace), kspace)
         images = self._stack(kspace).to_grid(values.reshape(-1, len(points)), points)
@@ -165,19 +200,19 @@ def _fingerprint(points: Tensor) -> bytes:
 
 
 def _checked_trajectory(trajectory: Tensor, shape: tuple[int, ...]) -> Tensor:
-    trajectory = trajectory.detach() if isinstance(trajectory, Tensor) else torch.tensor(trajectory)
+    trajectory = trajectory if isinstance(trajectory, Tensor) else torch.tensor(trajectory)
     if len(shape) not in (2, 3):
         raise InputError(f"`shape` is {shape}; a non-Cartesian image has two or three axes.")
     if trajectory.is_complex():
         raise InputError("`trajectory` is complex. Give `torch.view_as_real(trajectory)` for kx + i ky.")
-    if trajectory.ndim != 3 or trajectory.shape[2] != len(shape) or trajectory.numel() == 0:
+    if trajectory.ndim < 3 or trajectory.shape[-1] != len(shape) or trajectory.numel() == 0:
         raise InputError(
             f"`trajectory` has shape {tuple(trajectory.shape)}; an image of shape {shape} needs "
-            f"(frames, samples, {len(shape)})."
+            f"(frames, samples, {len(shape)}), after any batch."
         )
-    trajectory = as_floating(trajectory).contiguous()
+    trajectory = as_floating(trajectory) if is_learned(trajectory) else as_floating(trajectory).contiguous()
     if has_values(trajectory):
-        low, high = (float(bound) for bound in trajectory.aminmax())
+        low, high = (float(bound) for bound in torch.func.debug_unwrap(trajectory).detach().aminmax())
         if not math.isfinite(low + high):
             raise InputError("`trajectory` holds NaN or infinite values. Leave those samples out.")
         if max(-low, high) > _LARGEST_COORDINATE:

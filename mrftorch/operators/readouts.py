@@ -34,7 +34,7 @@ class Readouts(nn.Module):
     def expand(self, basis: Tensor, coefficients: Tensor) -> Tensor:
         """Acquisitions `(batch, frames, lines * length)` from `(batch, rank, count, length)`."""
         matrices, readouts = self._basis_blocks(basis), self.block_readout.to(basis.device)
-        like = coefficients.new_empty(0, dtype=torch.promote_types(basis.dtype, coefficients.dtype))
+        like = coefficients.new_empty(0) * basis.new_empty(0)
         lines = new_empty(like, (len(coefficients), self.frames * self.lines, coefficients.shape[3])).zero_()
         targets = self._acquisitions(basis.device)
         for some in pieces(len(targets), lines[:, : self.block_size]):
@@ -47,7 +47,8 @@ class Readouts(nn.Module):
         lines = kspace.reshape(len(kspace), self.frames * self.lines, -1)
         sources = self._acquisitions(lines.device)
         matrices, readouts = self._basis_blocks(basis).mH, self.block_readout.to(lines.device)
-        total = new_empty(lines, (len(lines), self.count, basis.shape[1], lines.shape[2])).zero_()
+        like = lines.new_empty(0) * basis.real.new_empty(0, dtype=lines.real.dtype)  # mapped if either is
+        total = new_empty(like, (len(lines), self.count, basis.shape[1], lines.shape[2])).zero_()
         for some in pieces(len(sources), lines[:, : self.block_size]):
             blocks = lines.index_select(1, sources[some].flatten()).unflatten(1, (-1, self.block_size))
             total.index_add_(1, readouts[some], multiply(matrices[some], blocks))
