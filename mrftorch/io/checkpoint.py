@@ -1,8 +1,9 @@
 """A trained `UnrolledNetwork` in one versioned .npz file that holds no pickle.
 
-Version 1: `header` (JSON text: format, version, architecture, the trainer's notes); the dictionary that the
+Version 2: `header` (JSON text: format, version, architecture, the trainer's notes); the dictionary that the
 network was trained with as `atoms`, `values` (parameters × atoms) and `basis`; the learned tensors as
-`weights/NAME`; and whatever the trainer needs to resume as `training/NAME`.
+`weights/NAME`; and whatever the trainer needs to resume as `training/NAME`. The header of version 1 lacks
+the unit of the steps and the kind of prior, which were "lipschitz" and "convolutional".
 """
 
 import os
@@ -16,6 +17,7 @@ from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
 from mrftorch.io.store import read_stored, write_stored
 from mrftorch.nn.prior import ConvolutionalPrior
+from mrftorch.nn.residual import ResidualPrior
 from mrftorch.nn.unrolled import UnrolledNetwork
 from mrftorch.recon.projection import ConeProjection
 from mrftorch.recon.refine import GaussNewton
@@ -25,6 +27,7 @@ from mrftorch.search.cover_tree import CoverTree
 _read = partial(read_stored, content="network", remedy="give the checkpoint.npz of a training run")
 
 _REFINERS: dict[str, Any] = {"none": type(None), "tangent": TangentStep, "gauss_newton": GaussNewton}
+_PRIORS: dict[str, Any] = {"convolutional": ConvolutionalPrior, "residual": ResidualPrior}
 _PRIOR_SETTINGS = ("rank", "spatial_dims", "width", "depth")
 _PROJECTION_SETTINGS = ("epsilon", "density", "stop", "hold")
 _PROBES = 64
@@ -57,11 +60,13 @@ def save_network(
     refine = next((name for name, kind in _REFINERS.items() if type(network.refine) is kind), None)
     if refine is None:
         raise InputError("A network with its own kind of `refine` has no file format; save its state_dict().")
-    is_ours = type(prior) is ConvolutionalPrior
+    prior_kind = next((name for name, kind in _PRIORS.items() if type(prior) is kind), None)
     header = {
         "projection": {name: getattr(project, name) for name in _PROJECTION_SETTINGS},
         "search": "cover_tree" if isinstance(project.atom_search.searches[0], CoverTree) else "exhaustive",
-        "prior": {name: getattr(prior, name) for name in _PRIOR_SETTINGS} if is_ours else None,
+        "prior": {name: getattr(prior, name) for name in _PRIOR_SETTINGS} if prior_kind else None,
+        "prior_kind": prior_kind,
+        "step": network.step,
         "iterations": network.iterations,
         "refine": refine,
         "refine_settings": {"iterations": network.refine.iterations}
@@ -84,7 +89,7 @@ def load_network(
         path: the file.
         model: the signal model of the scans to reconstruct. One whose signals differ from those that the
             network was trained on is refused.
-        prior: a module to load the weights into, if the prior was not a `ConvolutionalPrior`.
+        prior: a module to load the weights into, if the prior was not one of ours.
 
     >>> import tempfile, mrftorch as mrf
     >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1, 20), tr=0.012))
@@ -98,11 +103,12 @@ def load_network(
     with _read(path, model=model) as (dictionary, header, stored):
         if prior is None and header["prior"] is None:
             raise InputError("its prior is a module of your own; pass one like it to load_network as `prior`")
-        prior = ConvolutionalPrior(**header["prior"]) if prior is None else prior
+        header = {"prior_kind": "convolutional", "step": "lipschitz"} | header
+        prior = _PRIORS[header["prior_kind"]](**header["prior"]) if prior is None else prior
         project = ConeProjection(dictionary, search=header["search"], **header["projection"])
         kind = header["refine"]
         refine = None if kind == "none" else _REFINERS[kind](dictionary, **header["refine_settings"])
-        network = UnrolledNetwork(project, prior, header["iterations"], refine=refine)
+        network = UnrolledNetwork(project, prior, header["iterations"], step=header["step"], refine=refine)
         _load_weights(network, _under("weights/", stored))
     _check_model(path, network.project.dictionary, model)
     return network.eval()

@@ -22,7 +22,7 @@ from mrftorch.errors import InputError
 from mrftorch.recon.atom_search import check_search, search_points
 from mrftorch.search.cover_tree import CoverTree
 
-VERSION = 1
+VERSIONS = {"dictionary": 1, "network": 2}
 Header = dict[str, Any]
 
 
@@ -74,7 +74,7 @@ def write_stored(
     more: dict[str, Tensor],
 ) -> None:
     """Write a file of ours, which is a `dictionary` and `more`."""
-    known = {"format": f"mrftorch-{content}", "version": VERSION, "parameters": dictionary.names}
+    known = {"format": f"mrftorch-{content}", "version": VERSIONS[content], "parameters": dictionary.names}
     values = torch.stack(list(dictionary.values.values()))
     tensors = {"atoms": dictionary.atoms, "values": values, "basis": dictionary.basis, **more}
     arrays: dict[str, Any] = {
@@ -94,7 +94,7 @@ def read_stored(
             header = json.loads(str(arrays["header"]))
             if header["format"] != f"mrftorch-{content}":
                 raise InputError(f"its format is {header['format']!r}; {remedy}")
-            if header["version"] > VERSION:
+            if header["version"] > VERSIONS[content]:
                 raise InputError(f"it has format version {header['version']}, which needs a newer mrftorch")
             stored = {name: torch.from_numpy(arrays[name]) for name in arrays.files if name != "header"}
         values = dict(zip(header["parameters"], stored["values"], strict=True))

@@ -20,8 +20,8 @@ class UnrolledNetwork(nn.Module):
     """Alternates data consistency, a learned prior and the cone projection.
 
     Each iteration learns its step, its momentum and how much of the prior's change to take. Steps are
-    multiples of 1/‖Aᴴ W A‖, so that a network carries over to other image sizes, coils and trajectories.
-    Untrained, and with a prior that changes nothing, it is IPG with the "lipschitz" step and no prior.
+    multiples of a unit, so that a network carries over to other image sizes, coils and trajectories.
+    Untrained, and with a prior that changes nothing, it is IPG with momentum and that unit as its step.
 
     Args:
         project: the cone projection. Its dictionary should be compressed.
@@ -29,6 +29,8 @@ class UnrolledNetwork(nn.Module):
             shape. They are complex unless both the atoms and the density are real, and scaled so that the
             object's voxels have a norm of about 1. All iterations share it.
         iterations: how many.
+        step: the unit. "lipschitz" is 1/‖Aᴴ W A‖, which is always safe. "fitted" fits each scan's
+            back-projection to its data; it is several times as long, and varies less from scan to scan.
         refine: moves each projection off the grid. Without it T1 and T2 have no gradient, and the loss must
             be on the result's `unprojected`.
         checkpoint: recompute each iteration in the backward pass, and do not keep its activations.
@@ -48,13 +50,16 @@ class UnrolledNetwork(nn.Module):
         prior: Prior,
         iterations: int = 5,
         *,
+        step: str = "lipschitz",
         refine: Callable[[Reconstruction], Reconstruction] | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
         if iterations < 1:
             raise InputError(f"iterations must be at least 1, not {iterations}.")
-        self.project, self.refine = project, refine
+        if step not in ("lipschitz", "fitted"):
+            raise InputError(f"step is {step!r}; choose 'lipschitz' or 'fitted'.")
+        self.project, self.refine, self.step = project, refine, step
         self.prior: Any = prior
         self.iterations, self.checkpoint = iterations, checkpoint
         done = torch.arange(iterations, device=project.dictionary.atoms.device)
@@ -73,7 +78,9 @@ class UnrolledNetwork(nn.Module):
     ) -> Reconstruction:
         """Reconstruct `kspace`, `(*batch, frames, coils, samples)`; the arguments are those of `IPG`."""
         data = DataTerm(kspace, operator, self.project.dictionary, True, self.project.is_real)
-        unit = (1 / data.largest_eigenvalue().clamp(min=1e-30)).to(data.backprojection.real.dtype)
+        unit = (
+            data.fitted_steps() if self.step == "fitted" else 1 / data.largest_eigenvalue().clamp(min=1e-30)
+        )
         batch = (-1, *data.operator.image_shape)
         scale = typical_norm((unit * data.backprojection).reshape(batch))
 
@@ -103,4 +110,4 @@ class UnrolledNetwork(nn.Module):
         return estimate
 
     def extra_repr(self) -> str:
-        return f"iterations={self.iterations}, checkpoint={self.checkpoint}"
+        return f"iterations={self.iterations}, step={self.step}, checkpoint={self.checkpoint}"

@@ -87,7 +87,7 @@ def test_another_sequence_is_refused(file):
         (lambda file: file.unlink(), "No such file"),
         (lambda file: file.write_bytes(b""), "damaged"),
         (lambda file: torch.save({"weights": 1}, file), "no mrftorch network"),
-        (lambda file: rewrite(file, {"version": 2}), "newer mrftorch"),
+        (lambda file: rewrite(file, {"version": 3}), "newer mrftorch"),
         (lambda file: rewrite(file, {"format": "mrftorch-dictionary"}), "mrftorch-dictionary"),
         (lambda file: rewrite(file, atoms=np.array([{}], dtype=object)), "damaged"),
         (lambda file: rewrite(file, **{"weights/momentum": np.full(3, np.nan)}), "momentum holds NaN"),
