@@ -77,6 +77,16 @@ class Options:
     virtual_coils: int | None = setting(
         8, "Compress to at most this many coils; null keeps all", key="data.virtual_coils", limits=POSITIVE
     )
+    correct_b0: bool = setting(
+        True, "Put the field map, if there is one, into the encoding", key="correct.b0"
+    )
+    correct_spikes: bool = setting(True, "Find spikes, and leave them out", key="correct.spikes")
+    correct_delay: Any = setting(
+        False,
+        "true fits a gradient delay for each axis; a list gives them, in samples",
+        key="correct.delay",
+    )
+    correct_motion: bool = setting(False, "Fit rigid motion, and undo it", key="correct.motion")
     rank: int | None = setting(
         Derived("8 for scanner, else 24", _suitable_rank),
         "Size of the subspace; null for full length. By default your own atoms stay as they are if they are "
@@ -178,6 +188,12 @@ class Options:
             raise InputError(
                 f"solver.step is {self.step!r}; give a positive number, or {', '.join(STEP_RULES)}."
             )
+        delay = self.correct_delay
+        if not (
+            type(delay) is bool
+            or (isinstance(delay, list | tuple) and all(type(each) in (int, float) for each in delay))
+        ):
+            raise InputError(f"correct.delay is {delay!r}; give true, false, or samples such as [1.5,0.7].")
         if self.solver == "network" and self.checkpoint is None:
             raise InputError("solver=network needs solver.checkpoint=FILE, from a training run.")
         if self.solver != "network" and self.checkpoint is not None:
@@ -188,12 +204,17 @@ class Options:
     def idle(self, images: bool) -> dict[str, str]:
         """The keywords that have no effect on this run, each with the reason."""
         looping = "iterations tolerance step momentum precondition prior prior_strength refine_iterations"
+        fitted = "correct_b0 correct_spikes correct_delay correct_motion"
         rules = [
             (self.prior != "total_variation", "prior_strength", "the prior is not total_variation"),
             (self.refine == "none", "refine_iterations", "refine is none"),
             (self.search == "exhaustive", "epsilon stop", "exhaustive search is exact"),
             (self.solver != "ipg", looping, f"solver={self.solver} does not use it"),
-            (images, f"{looping} demodulate prewhiten virtual_coils", "images are matched as they are"),
+            (
+                images,
+                f"{looping} demodulate prewhiten virtual_coils {fitted}",
+                "images are matched as they are",
+            ),
             (
                 self.solver == "network",
                 "rank subspace_tolerance search epsilon stop density",

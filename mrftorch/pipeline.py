@@ -121,6 +121,12 @@ def _projection(
                 "solver=network brings its own dictionary. Give the signal model, not a dictionary."
             )
         network = load_network(options.checkpoint, model).to(device)
+        if (scan.b1 is None) != (network.project.hold is None):
+            raise InputError(
+                f"{options.checkpoint} was trained with B1 maps; give data.b1_map."
+                if scan.b1 is None
+                else f"{options.checkpoint} takes no B1 map. Train one with 'network.b1=[0.7,1.3]'."
+            )
         require_b1_fits(scan, network.project.dictionary)
         return network.project, network, False
     (dictionary, tree), cached = indexed_dictionary(
@@ -161,15 +167,29 @@ def _calibrated(scan: Scan | Series, dictionary: Dictionary, options: Options) -
         prior=options.prior not in ("none", None),
         device=scan.kspace.device,
     )
+    scan = scan if options.correct_b0 else replace(scan, b0=None)
     if options.demodulate:
         if (schedule := getattr(dictionary.model, "schedule", None)) is None:
             raise InputError("data.demodulate needs the RF phase of a sequence, so use dictionary=grid.")
         scan = calibrate.demodulate(scan, schedule.rf_phase)
+    basis = dictionary.basis if dictionary.basis is not None or scan.frames == 1 else _leading(dictionary)
+    if options.correct_spikes:
+        scan = calibrate.remove_spikes(scan, basis)
     if options.prewhiten:
         scan = calibrate.whiten(scan)
     if options.virtual_coils is not None:
         scan = calibrate.compress_coils(scan, options.virtual_coils)
+    if delay := options.correct_delay:
+        scan = calibrate.correct_delay(scan, basis, None if delay is True else delay)
+    if options.correct_motion:
+        scan = calibrate.correct_motion(scan, basis)
     return calibrate.estimate_coil_maps(calibrate.fill_b1(scan), dictionary.basis)
+
+
+def _leading(dictionary: Dictionary) -> Tensor:
+    """A rough subspace of atoms that have none."""
+    some = dictionary.atoms[:: 1 + len(dictionary) // 200]
+    return torch.linalg.svd(torch.nn.functional.normalize(some).T, full_matrices=False).U[:, :8]
 
 
 def _misfit_limit(options: Options) -> float | None:

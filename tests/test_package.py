@@ -12,10 +12,10 @@ LAYERS = [
     "_runtime",
     "options search physics operators",
     "dictionary scan",
-    "recon calibrate",
-    "nn phantoms",
+    "recon",
+    "calibrate nn phantoms",
     "io",
-    "pipeline",
+    "pipeline training",
     "app",
 ]
 

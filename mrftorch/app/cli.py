@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -11,9 +12,11 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import CompactHydraException, HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from mrftorch._runtime.settings import Setting
 from mrftorch.app import config, records, schema, sweep, worker
 from mrftorch.app.failures import EXPECTED, describe
 from mrftorch.app.report import print_report
@@ -22,41 +25,28 @@ from mrftorch.errors import InputError
 
 def main() -> None:
     """Run the command in `sys.argv`. Failures that the user can mend exit with a short message."""
-    # Threads that spin while idle make two runs on one machine many times slower than one.
-    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     schema.register()
     OmegaConf.register_new_resolver("fresh", records.FreshFolders(), replace=True)
     plans = sweep.PLANS
     plans.clear()
-    verbose, typed = os.environ.get("HYDRA_FULL_ERROR") == "1", sys.argv
 
     def task(composed: DictConfig) -> None:
         # Launchers pickle this closure, which is how the plan reaches other machines.
         if plans:
             sweep.run_job(composed, plans[0])
-            return
-        try:
+        else:
             _run_alone(composed)
-        except EXPECTED as error:
-            # Hydra would announce any exception that reaches it.
-            _exit(describe(error), verbose)
 
     try:
-        sys.argv = [typed[0], *map(_quoted, typed[1:])]
-        # Hydra would otherwise print a traceback of its own and exit.
-        with env_override({"HYDRA_FULL_ERROR": "1"}):
-            hydra.main("pkg://mrftorch.conf", "config", version_base="1.3")(task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        _exit(_explain(error), verbose)
+        launch("config", task)
     except (Exception, KeyboardInterrupt) as error:
         if plans:
             print(f"mrftorch: the sweep stopped early: {describe(error)}", file=sys.stderr)
         elif isinstance(error, (*EXPECTED, KeyboardInterrupt)):
-            _exit(describe(error), verbose)
+            fail(describe(error))
         else:
             raise
     finally:
-        sys.argv = typed
         worker.stop()
     if plans:
         from mrftorch.app.summary import summarise
@@ -64,7 +54,33 @@ def main() -> None:
         try:
             sys.exit(0 if summarise(plans[0]) else 1)
         except OSError as error:
-            _exit(describe(error), verbose)
+            fail(describe(error))
+
+
+def launch(name: str, task: Callable[[DictConfig], None], settings: list[Setting] | None = None) -> None:
+    """Have Hydra compose the config `name` from `sys.argv`, and call `task`. `settings` are for hints."""
+    # Threads that spin while idle make two runs on one machine many times slower than one.
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    typed, verbose = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "")
+
+    def quietly(composed: DictConfig) -> None:
+        try:
+            task(composed)
+        except EXPECTED as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            with env_override({"HYDRA_FULL_ERROR": verbose}):
+                fail(describe(error))  # Hydra would announce any exception that reached it.
+
+    try:
+        sys.argv = [typed[0], *map(_quoted, typed[1:])]
+        # Hydra would otherwise print a traceback of its own and exit.
+        with env_override({"HYDRA_FULL_ERROR": "1"}):
+            hydra.main("pkg://mrftorch.conf", name, version_base="1.3")(quietly)()
+    except (HydraException, OmegaConfBaseException) as error:
+        fail(_explain(error, settings))
+    finally:
+        sys.argv = typed
 
 
 def _run_alone(composed: DictConfig) -> None:
@@ -93,11 +109,11 @@ def _in_quotes(text: str) -> str:
     return "'" + text.replace("'", "\\'") + "'"
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, settings: list[Setting] | None) -> str:
     """Hydra's complaint without its internals, or its advice to append a misspelt key."""
     text = str(error)
     if unknown := re.match(r"Could not override '([^']+)'\.\s+To append", text):
-        return config.unknown_key(unknown[1])
+        return config.unknown_key(unknown[1], settings)
     if override := getattr(error, "override", None):
         return (
             f"Cannot read the argument {override}. Write SETTING=VALUE, and put a value with spaces or signs "
@@ -113,8 +129,8 @@ def _explain(error: Exception) -> str:
     return text
 
 
-def _exit(message: str, verbose: bool) -> NoReturn:
-    if verbose:
+def fail(message: str) -> NoReturn:
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
         traceback.print_exc()
     print(f"mrftorch: {message}", file=sys.stderr)
     sys.exit(1)

@@ -30,7 +30,7 @@ from mrftorch.options import Grid, Options
 _FILE_SUFFIX = re.compile(
     r"\.(mat|np[yz]|nii|gz|cfl|hdr|h5|hdf5|mrd|csv|t[sx][vt]|seq|dat|dcm)$", re.IGNORECASE
 )
-_ALWAYS_FILES = ("path", "checkpoint", "schedule", "truth", "mask", "b1_map", "labels", "regions")
+_ALWAYS_FILES = ("path", "checkpoint", "schedule", "truth", "mask", "b1_map", "b0_map", "labels", "regions")
 _FOR_PULSEQ = ("name", "path", "frames", "heartbeat_ms", "model")
 
 
@@ -66,16 +66,9 @@ def resolve(composed: DictConfig) -> Job:
         Setting(None, "", choices=tuple(CHOICES[group]), kind=str).check(choice, f"{group}.name")
     settings = schema.settings_for(**choices)
     written = _flat(OmegaConf.to_container(composed), settings)
-    try:
-        settings["preset"].check(composed.preset, "preset")
-        values = _flat(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True), settings)
-    except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} is needed, but not set.") from error
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
-    given = []
-    for key, value in values.items():
-        settings[key].check(value, key)
+    settings["preset"].check(composed.preset, "preset")
+    values, given = checked_values(composed, settings), []
+    for key in values:
         group = key.partition(".")[0]
         usual = (
             settings[key]
@@ -89,7 +82,10 @@ def resolve(composed: DictConfig) -> Job:
     atoms: Grid | LabDictionary = filled(CHOICES["dictionary"][choices["dictionary"]], values, "dictionary.")
     sampling, options = filled(Sampling, values, "sampling."), filled(Options, values)
     sequence = filled(Sequence, values, "sequence.")
-    _check_sequence(sequence, data, sampling)
+    check_sequence(sequence)
+    is_played = sequence.name == "pulseq" and isinstance(data, PhantomData)
+    if sampling.ratio is None and not (isinstance(data, RawData) or is_played):
+        raise InputError("sampling.ratio is null; give 1 for full sampling.")
     _check_combination(data, atoms, sampling, options)
     is_whole = sampling.ratio == 1 and sampling.name.startswith("epi") and sampling.operator is None
     matched = not isinstance(data, PhantomData | RawData) and is_whole and options.solver != "network"
@@ -119,8 +115,24 @@ def resolve(composed: DictConfig) -> Job:
     )
 
 
-def unknown_key(key: str) -> str:
-    """What to tell somebody who set `key`, which this job does not have."""
+def checked_values(composed: DictConfig, settings: dict[str, Setting]) -> dict[str, Any]:
+    """Each of the `settings` by its key."""
+    try:
+        values = _flat(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True), settings)
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is needed, but not set.") from error
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+    for key, value in values.items():
+        settings[key].check(value, key)
+    return values
+
+
+def unknown_key(key: str, instead: list[Setting] | None = None) -> str:
+    """What to tell somebody who set `key`, which this job does not have. The trainer has `instead`."""
+    if instead is not None:
+        close = difflib.get_close_matches(key, [each.key for each in instead], 1)
+        return f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else "See --help.")
     owners: dict[str, list[str]] = {}
     for group, choices in schema.groups().items():
         for choice, settings in choices.items():
@@ -164,6 +176,10 @@ def _why_idle(key: str, values: dict[str, Any], data: Data) -> str | None:
         and not key.endswith("points")
     ):
         return "the axis has a list of points"
+    if key == "data.dwell_us" and not (values["data.b0_map"] or values.get("data.b0_hz")):
+        return "there is no data.b0_map"
+    if key == "data.b0_hz" and values["data.b0_map"]:
+        return "the field comes from data.b0_map"
     if key == "data.truth_unit" and values["data.truth"] is None:
         return "there is no data.truth"
     return None
@@ -181,7 +197,7 @@ def _inputs(key: str, value: Any) -> list[Path]:
     return paths
 
 
-def _check_sequence(sequence: Sequence, data: Data, sampling: Sampling) -> None:
+def check_sequence(sequence: Sequence) -> None:
     is_pulseq, beats = sequence.name == "pulseq", sequence.heartbeat_ms
     if is_pulseq and sequence.path is None:
         raise InputError("sequence=pulseq needs sequence.path=FILE, the .seq file.")
@@ -191,10 +207,6 @@ def _check_sequence(sequence: Sequence, data: Data, sampling: Sampling) -> None:
         type(each) not in (int, float) for each in (beats if type(beats) is list else [beats])
     ):
         raise InputError(f"sequence.heartbeat_ms is {beats}; give a number, or a list such as [980,1010].")
-    if sampling.ratio is None and not (
-        isinstance(data, RawData) or (is_pulseq and isinstance(data, PhantomData))
-    ):
-        raise InputError("sampling.ratio is null; give 1 for full sampling.")
 
 
 def _check_combination(data: Data, atoms: Grid | LabDictionary, sampling: Sampling, options: Options) -> None:

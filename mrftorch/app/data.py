@@ -14,6 +14,7 @@ from mrftorch.app.config import Job
 from mrftorch.app.settings import (
     Data,
     DicomData,
+    FieldData,
     IsmrmrdData,
     KspaceData,
     MeasuredData,
@@ -30,6 +31,7 @@ from mrftorch.io.arrays import ArrayFile
 from mrftorch.io.regions import check_labels
 from mrftorch.io.trajectories import COMPONENT_NAMES, TRAJECTORY_NAMES
 from mrftorch.operators import EPI, LinearOperator, trajectories
+from mrftorch.phantoms import faults
 from mrftorch.recon.memory import require_room
 from mrftorch.scan import Scan, Series
 
@@ -43,7 +45,7 @@ def read_measurement(job: Job, frames: int, pulseq: "io.Pulseq | None") -> Scan 
     """The chosen slices of the user's file, with their side maps."""
     data = job.data
     assert isinstance(data, MeasuredData)
-    common = {field.name for field in fields(MeasuredData)}
+    common = {field.name for kind in (MeasuredData, FieldData) for field in fields(kind)}
     own = {name: value for name, value in vars(data).items() if name not in common and value is not None}
     if isinstance(data, TwixData) and data.coil_maps is None and _is_large(data.path):
         own["virtual_coils"] = job.options.virtual_coils
@@ -90,6 +92,11 @@ def with_side_maps(scan: Any, data: Data) -> Any:
     mask = read(data.mask, "data.mask")
     if mask is not None and not mask.any():
         raise InputError(f"data.mask: {data.mask} is zero everywhere, which leaves nothing to reconstruct.")
+    if isinstance(data, FieldData):
+        scan = replace(scan, b0=read(data.b0_map, "data.b0_map"))
+        if data.dwell_us is not None and scan.sample_times is not None:
+            raise InputError("The Pulseq file gives the time of each sample; leave out data.dwell_us.")
+        scan = scan if data.dwell_us is None else replace(scan, dwell=1e-6 * data.dwell_us)
     return replace(scan, mask=None if mask is None else mask != 0, b1=read(data.b1_map, "data.b1_map"))
 
 
@@ -144,6 +151,8 @@ def simulate(
     phantom = phantom.on_grid(grid) if data.on_grid else phantom
     if scan.b1 is not None:
         phantom = replace(phantom, maps=phantom.maps | {"b1": scan.b1})
+    if data.b0_hz and scan.b0 is None:
+        scan = replace(scan, b0=faults.field_map(shape, data.b0_hz))
     kspace = phantoms.simulate_scan(phantom, model, scan.operator(), snr_db=data.snr_db, seed=seed)
     return replace(scan, kspace=kspace), phantom
 
@@ -159,7 +168,8 @@ def with_own_operator(scan: Scan, sampling: Sampling) -> Scan:
     """`scan` with `sampling.operator`, if that is set."""
     if sampling.operator is None:
         return scan
-    offered = {"shape": scan.shape, "frames": scan.frames, "operator": scan.operator().with_coil_maps(None)}
+    built_in = replace(scan, b0=None, coil_maps=None).operator().with_coil_maps(None)
+    offered = {"shape": scan.shape, "frames": scan.frames, "operator": built_in}
     operator = build_target("sampling.operator", sampling.operator, **offered)
     if not isinstance(operator, LinearOperator):
         raise InputError(

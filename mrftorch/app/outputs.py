@@ -126,6 +126,7 @@ def write_scan(folder: Path, scan: Scan, schedule: Schedule, truth: dict[str, Te
         f"{name}_ms" if name in ("t1", "t2") else name: 1e3 * image if name in ("t1", "t2") else image
         for name, image in truth.items()
     }
+    maps |= {} if scan.b0 is None else {"b0_hz": scan.b0}
     for name, arrays in ((_SAVED[0], raw), (_SAVED[2], maps)):
         with atomic_path(folder / name) as path:
             np.savez(path, **arrays)

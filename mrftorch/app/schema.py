@@ -50,10 +50,10 @@ def groups() -> dict[str, dict[str, list[Setting]]]:
 def register() -> None:
     """Give Hydra the groups, and the resolvers that they and `conf/` use."""
     store, every = ConfigStore.instance(), groups()
-    store.store("settings_schema", _node(every.pop("")[""], 0, *((name, Any, MISSING) for name in every)))
+    store.store("settings_schema", node(every.pop("")[""], 0, *((name, Any, MISSING) for name in every)))
     for group, choices in every.items():
         for choice, settings in choices.items():
-            store.store(choice, _node([chosen(each, group, choice) for each in settings], 1), group=group)
+            store.store(choice, node([chosen(each, group, choice) for each in settings], 1), group=group)
     OmegaConf.register_new_resolver("default", _default, replace=True)
     OmegaConf.register_new_resolver("settings_help", _help, replace=True)
 
@@ -100,7 +100,7 @@ def table() -> Iterator[tuple[str, str, str, str, str]]:
         )
 
 
-def _node(settings: list[Setting], depth: int, *more: tuple[str, Any, Any]) -> type:
+def node(settings: list[Setting], depth: int, *more: tuple[str, Any, Any]) -> type:
     """A dataclass for the parts of these keys from `depth` on."""
     branches: dict[str, list[Setting]] = {}
     for each in settings:
@@ -108,7 +108,7 @@ def _node(settings: list[Setting], depth: int, *more: tuple[str, Any, Any]) -> t
     members: list[Any] = []
     for name, (first, *others) in branches.items():
         if first.key.count(".") > depth:
-            inner = _node([first, *others], depth + 1)
+            inner = node([first, *others], depth + 1)
             members.append((name, inner, field(default_factory=inner)))
         else:
             members.append(
@@ -118,7 +118,10 @@ def _node(settings: list[Setting], depth: int, *more: tuple[str, Any, Any]) -> t
 
 
 def _default(key: str, *, _root_: DictConfig) -> Any:
-    setting = settings_for(data=_root_.data.name, dictionary=_root_.dictionary.name)[key]
+    chosen = {
+        group: _root_[group].name if group in _root_ else next(iter(CHOICES[group])) for group in CHOICES
+    }
+    setting = settings_for(**chosen)[key]
     return setting.default_for(partial(OmegaConf.select, _root_))
 
 

@@ -71,6 +71,19 @@ def build_model(sequence: Sequence, pulseq: "Pulseq | None" = None) -> Any:
     return (FISP if sequence.name == "fisp" else BalancedSSFP)(schedule, slice_profile=profile)
 
 
+def standalone_model(sequence: Sequence) -> Any:
+    """The model where there are no data to consult, as in training."""
+    if sequence.path is None:
+        return build_model(sequence)
+    from mrftorch.io import read_pulseq
+
+    beats: Any = None if sequence.heartbeat_ms is None else np.divide(sequence.heartbeat_ms, 1e3)
+    pulseq = read_pulseq(sequence.path, frames=sequence.frames, slices=[0], heartbeat=beats)
+    if pulseq.model is None:
+        raise InputError(f"{sequence.path} is read as one frame, and training needs a train of them.")
+    return build_model(sequence, pulseq)
+
+
 def has_own_flips(sequence: Sequence) -> bool:
     return any(
         each is not None for each in (sequence.path, sequence.schedule, sequence.flip_deg, sequence.flip_rad)

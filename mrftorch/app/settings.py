@@ -39,7 +39,15 @@ class Data:
 
 
 @dataclass(frozen=True)
-class PhantomData(Data):
+class FieldData(Data):
+    b0_map: str | None = source("Off-resonance in Hz: a sample t after the echo gains exp(−2πi Δf t)")
+    dwell_us: float | None = setting(
+        None, "The time between samples, for off-resonance, if no file gives it", limits=(0.01, 10**4)
+    )
+
+
+@dataclass(frozen=True)
+class PhantomData(FieldData):
     shape: list[int] | None = setting(None, "Two or three sizes; by default [256,256], or that of the labels")
     labels: str | None = source("A label image, in place of the built-in brain")
     tissues: Any = setting(
@@ -48,6 +56,7 @@ class PhantomData(Data):
     on_grid: bool = setting(False, "Move each tissue to the nearest (T1, T2) of the dictionary")
     snr_db: float | None = setting(None, "Root mean square of the samples over that of the noise")
     coils: int = setting(1, "Simulated coils; the solver is given their maps", limits=POSITIVE)
+    b0_hz: float = setting(0.0, "The peak of a simulated field, in place of data.b0_map")
     save: bool = setting(False, "Also write the scan as scan.npz, schedule.csv and truth.npz")
 
 
@@ -73,7 +82,7 @@ class DicomData(MeasuredData):
 
 
 @dataclass(frozen=True)
-class RawData(MeasuredData):
+class RawData(MeasuredData, FieldData):
     trajectory: str | None = source("The trajectory, if it is not found in the file")
     trajectory_unit: str | None = setting(
         None, "cycles_per_voxel, radians_per_voxel, cycles_per_fov or cycles_per_m"

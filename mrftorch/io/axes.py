@@ -66,6 +66,8 @@ def kspace_axes(shape: Shape, trajectory: Shape, frames: int | None, label: str)
         "frames" if size == frames else readout.pop() if size in trajectory and readout else "coils"
         for size in sizes
     ]
+    if native and names == ["samples", "coils", "readouts"] and sizes[0] < sizes[2]:
+        names.reverse()  # Our own layout, with its frames pooled.
     distinct = len(set(names)) == len(set(sizes)) == len(sizes)
     if frames is None or not distinct or not set(long_axes(trajectory)) <= set(sizes):
         raise InputError(

@@ -14,6 +14,7 @@ from mrftorch.io.arrays import Shape, find_array, long_axes, to_tensor
 from mrftorch.scan import Scan, Series, has_slices, slices_first
 
 _PERCENT = ("percent", "percentage", "%", "pu", "p.u.")
+_HERTZ = {"": 1, "hz": 1, "hertz": 1, "rad/s": 0.5 / np.pi}
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ def read_map(
         shape: The shape that it must have, slices last.
         setting: What messages call `source`. One that ends in `_map` is a smooth field, and is interpolated.
             A `b1_map` is divided by 100 if its JSON sidecar, or the BIDS name TB1map, says percent.
+            A `b0_map` is in hertz, unless its sidecar says rad/s.
         like: The scan that it belongs to; the result has `like.map_shape`. If both know their place in the
             scanner, the map is resampled, with 0 where it does not reach. Else it is taken voxel by voxel.
         slices: The slices that were chosen when `like` was read. The map may hold these, or all.
@@ -78,14 +80,14 @@ def read_map(
             values = values[..., sorted(slices) if isinstance(like, Scan) else list(slices)]
         placed = values.reshape(grid or long_axes(array.shape))
     placed = np.nan_to_num(placed)
-    image = to_tensor(_as_factor(placed, array.file.path, label) if key == "b1_map" else placed)
+    convert = {"b1_map": _as_factor, "b0_map": _in_hertz}.get(key)
+    image = to_tensor(placed if convert is None else convert(placed, array.file.path, label))
     return image if like is None else slices_first(like, image).contiguous()
 
 
 def _as_factor(b1: np.ndarray, path: Path, label: str) -> np.ndarray:
     """`b1` with 1 for the nominal flip angle. Values near 100 could be degrees, so need a stated unit."""
-    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
-    unit = explained(_stated_unit, sidecar) if sidecar.is_file() else ""
+    sidecar, unit = _sidecar_and_unit(path)
     typical = np.median(b1[b1 > 0]) if (b1 > 0).any() else 1
     if unit in _PERCENT or (typical > 5 and sidecar.stem.endswith("TB1map") and unit in ("", "arbitrary")):
         b1, typical = b1 / 100, typical / 100
@@ -96,6 +98,18 @@ def _as_factor(b1: np.ndarray, path: Path, label: str) -> np.ndarray:
             "the nominal one."
         )
     return b1
+
+
+def _in_hertz(b0: np.ndarray, path: Path, label: str) -> np.ndarray:
+    sidecar, unit = _sidecar_and_unit(path)
+    if unit not in _HERTZ:
+        raise InputError(f"{label} is in {unit!r}, by {sidecar}. Give the off-resonance in Hz or rad/s.")
+    return b0 * _HERTZ[unit]
+
+
+def _sidecar_and_unit(path: Path) -> tuple[Path, str]:
+    sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+    return sidecar, explained(_stated_unit, sidecar) if sidecar.is_file() else ""
 
 
 def _stated_unit(sidecar: Path) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
-from mrftorch.recon.explain import explain
+from mrftorch.recon.explain import explain, prefers_opposite_field
 from mrftorch.recon.misfit import misfit_of
 from mrftorch.recon.result import Reconstruction
 from mrftorch.scan import Scan, Series
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     Attributes:
         unexplained: The share of the signal, by root mean square, that neither the maps nor noise explain.
         by_frame: `(frames,)`, each frame's part of it as a share of the average frame's signal.
-        warnings: From a kind of fault, "misfit" or "edge", to its message.
+        warnings: From a kind of fault, "misfit", "b0" or "edge", to its message.
     """
 
     unexplained: float
@@ -70,6 +70,11 @@ def check_fit(
         warnings["misfit"] = (
             f"The maps do not fit the data: {misfit.total:.0%} of the signal is unexplained"
             f"{_where(misfit.by_frame)}. {advice}."
+        )
+    if isinstance(scan, Scan) and prefers_opposite_field(scan, dictionary.basis):
+        warnings["b0"] = (
+            "The data fit better with the opposite sign of data.b0_map. A sample taken t after the echo is "
+            "expected to gain exp(−2πi Δf t); if yours gain the conjugate, negate the map."
         )
     if scan.frames > 1 and (edges := _edges(scan, estimate, dictionary)):
         warnings["edge"] = f"Many voxels lie at the edge of the grid: {edges}. Widen the dictionary's range."

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mrftorch._runtime.kernels import Array, summing_kernel
 from mrftorch._runtime.large import add, pieces
-from mrftorch._runtime.tensors import as_floating, has_values, in_precision_of, require_finite
+from mrftorch._runtime.tensors import as_floating, in_precision_of, may_run_compiled, require_finite
 from mrftorch._runtime.threads import run_in_chunks
 from mrftorch.dictionary.dictionary import Dictionary
 from mrftorch.errors import InputError
@@ -44,9 +44,8 @@ class DataTerm:
             operator = operator.weighted(weights)
 
         self.operator, self.real = _in_subspace(operator, dictionary.basis), real
-        # Weighting the operator once more spares a weighted copy of the k-space.
-        twice = self.operator if operator.weights is None else self.operator.weighted(operator.weights)
-        backprojection = twice.adjoint(kspace)
+        weights = None if operator.weights is None else in_precision_of(operator.weights[..., 0, :], kspace)
+        backprojection = self.operator._adjoint_with(weights, kspace)
         self.backprojection = backprojection.real.contiguous() if real else backprojection
         self.dims = len(operator.shape)
         self.frame_axis = backprojection.ndim - self.dims - 1
@@ -78,7 +77,13 @@ class DataTerm:
         with torch.no_grad():
             return inner(image, image) / inner(image, self.normal(image)).clamp(min=1e-300)
 
-    @torch.no_grad()
+    def fitted_steps(self) -> Tensor:
+        """`line_step` for each of a batch, with its derivative, and shaped to multiply the images."""
+        axes, image = tuple(range(self.frame_axis, self.backprojection.ndim)), self.backprojection
+        image = image / image.detach().abs().amax(axes, keepdim=True).clamp(min=1e-30)
+        size, curved = ((image.conj() * each).real.sum(axes, True) for each in (image, self.normal(image)))
+        return size / curved.clamp(min=1e-30)
+
     def largest_eigenvalue(self) -> Tensor:
         """‖Aᴴ W A‖ by power iteration, from a start that does not depend on the data."""
         like = self.backprojection
@@ -86,7 +91,7 @@ class DataTerm:
         image = noise.to(like.device, like.dtype)
         for _ in range(_POWER_ITERATIONS):
             image = self.normal(image / torch.linalg.vector_norm(image).clamp(min=1e-30))
-        return inner(image, image).sqrt()
+        return torch.linalg.vector_norm(image)
 
 
 def _energy(kspace: Tensor, weights: Tensor | None) -> Tensor:
@@ -94,7 +99,8 @@ def _energy(kspace: Tensor, weights: Tensor | None) -> Tensor:
     if weights is None:
         return inner(kspace, kspace)
     kspace, weights = kspace.detach(), in_precision_of(weights, kspace)
-    parts = ((kspace[..., some, :, :], weights[some]) for some in pieces(len(weights), kspace[..., 0, :, :]))
+    frames = pieces(kspace.shape[-3], kspace[..., 0, :, :])
+    parts = ((kspace[..., some, :, :], weights[..., some, :, :]) for some in frames)
     return torch.stack([inner(part, part * weight) for part, weight in parts]).sum()
 
 
@@ -107,7 +113,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
         else (a.real, b.real)
     )
     a, b = a.flatten(), b.flatten()
-    if a.device.type != "cpu" or not has_values(a):
+    if not may_run_compiled(a, b):
         return (a * b).sum(dtype=torch.float64)
     left, right, sums = a.contiguous().numpy(), b.contiguous().numpy(), list[float]()
     run_in_chunks(lambda i, j: sums.append(_sum_of_products(left[i:j], right[i:j])), len(left), 1 << 18)

@@ -7,18 +7,24 @@ atoms. A mistake in the model is found when mending it brings that sum much near
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from mrftorch._runtime.tensors import as_floating, in_precision_of
 from mrftorch.dictionary.dictionary import Dictionary
+from mrftorch.operators import OffResonance
 from mrftorch.physics.models import SignalModel
 from mrftorch.physics.schedule import Inversion, Schedule
+from mrftorch.recon.data_term import inner
+from mrftorch.recon.linear import least_squares
 from mrftorch.recon.result import Reconstruction
 from mrftorch.scan import Scan, Series
 
 # An explanation counts if it leaves less than this share of the residual.
 _MUCH_BETTER = 0.5
+_CLEARLY_BETTER, _ROUGH_RANK, _ROUGH_STEPS, _ROUGH_TOLERANCE = 0.97, 3, 5, 0.03
 _ATOMS, _RANK, _LONGEST_SHIFT = 256, 8, 32
 # The arms are compared within this many cells of the centre, on at most so many samples.
 _NEAR_CELLS, _MOST_ARMS, _MOST_SAMPLES = 4, 256, 4096
@@ -37,6 +43,31 @@ def explain(scan: Scan | Series, estimate: Reconstruction, dictionary: Dictionar
         if trials[best] < _MUCH_BETTER * _left(span[frames], sums):
             return best
     return _order_of_arms(scan, span) if isinstance(scan, Scan) and scan.trajectory is not None else None
+
+
+def prefers_opposite_field(scan: Scan, basis: Tensor | None) -> bool:
+    """Whether a rough image both fits and is focused clearly better with the field map's sign changed.
+
+    The residual alone cannot tell for a spiral, in which each point of k-space has one time: a blurred
+    image fits as well as a sharp one.
+    """
+    if scan.b0 is None or (basis is None and scan.frames > 1):
+        return False
+    sampling, times, costs = replace(scan, b0=None).operator(), scan.times(), []
+    sampling = sampling if basis is None else sampling.in_subspace(basis[:, :_ROUGH_RANK])
+    kspace, weights = as_floating(scan.kspace), sampling.density_weights()
+    weighted = kspace if weights is None else kspace * in_precision_of(weights, kspace)
+    for b0 in (scan.b0, -scan.b0):
+        operator = OffResonance(sampling, b0, times, _ROUGH_TOLERANCE)
+        back = operator.adjoint(weighted)
+        images = least_squares(
+            operator if weights is None else operator.weighted(weights), back, _ROUGH_STEPS
+        )
+        left = (1 - inner(images, back) / inner(kspace, weighted)).clamp(min=_ROUGH_TOLERANCE**2).sqrt()
+        image = images.norm(dim=-len(scan.shape) - 1)
+        edges = torch.stack([image - image.roll(1, -1 - axis) for axis in range(len(scan.shape))]).norm(dim=0)
+        costs.append(float(left * edges.sum() / edges.norm()))
+    return costs[1] < _CLEARLY_BETTER * costs[0]
 
 
 def _mistakes(
@@ -104,6 +135,8 @@ def _sums_of_voxels(scan: Scan | Series, estimate: Reconstruction) -> tuple[Tens
 def _order_of_arms(scan: Scan, span: Tensor) -> str | None:
     """Near the centre the arms overlap, so only in their true order can one small image give them all."""
     assert scan.trajectory is not None
+    if scan.motion is not None:
+        return None
     cells = scan.trajectory.cpu().double() * torch.tensor(scan.shape)
     same = [torch.equal(cells[0], each) for each in cells[1 : _MOST_ARMS + 1]]
     arms = same.index(True) + 1 if any(same) else 0

@@ -137,11 +137,11 @@ def template_match(
     return iterate(data, project, Plan(1, lambda _: data.line_step()), mask, held, callback)[0]
 
 
-def _first_step(rule: str, data: DataTerm) -> float:
+def _first_step(rule: str, data: DataTerm) -> float | Tensor:
     if data.energy.is_meta:
         return 1.0
     if rule == "lipschitz":
-        return 1 / max(float(data.largest_eigenvalue()), 1e-30)
+        return 1 / data.largest_eigenvalue().clamp(min=1e-30)
     if rule == "ratio" or data.is_plain:
         return data.operator.ratio
     # The largest eigenvalue belongs to aliasing that the projection removes, and gives a step several times

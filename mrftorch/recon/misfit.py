@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.tensors import as_floating, times
+from mrftorch._runtime.tensors import as_floating, in_precision_of, times
 from mrftorch.recon.result import Reconstruction
-from mrftorch.scan import Scan, Series
+from mrftorch.scan import Scan, Series, radii
 
 # In cycles per voxel; on a small matrix, the centre reaches a number of cells of k-space instead.
 _CENTRE, _CENTRE_CELLS = 0.05, 2.1
@@ -52,12 +52,15 @@ def _of_kspace(scan: Scan, estimate: Reconstruction) -> tuple[Tensor, float, flo
     predicted = (operator if estimate.basis is None else operator.in_subspace(estimate.basis))(
         estimate.coefficients
     )
+    if scan.weights is not None:
+        measured = predicted + (measured - predicted) * in_precision_of(scan.weights, measured).sqrt()
     # One row for each coil of each slice, with noise of its own.
     measured, predicted = (each.movedim(-2, 0).flatten(0, -3).flatten(1) for each in (measured, predicted))
-    if (radius := _radii(scan)) is None:
+    if scan.positions(slice(1)) is None:
         strength = predicted.abs().sum(0)
         centre, rim = torch.ones_like(strength, dtype=torch.bool), strength <= strength.median()
     else:
+        radius = radii(scan).flatten()
         centre = radius <= max(_CENTRE, _CENTRE_CELLS / max(scan.shape), float(radius.min()))
         rim = radius >= _RIM * radius.max()
     inner, outer = centre.nonzero()[:, 0], rim.nonzero()[:, 0]
@@ -70,15 +73,6 @@ def _of_kspace(scan: Scan, estimate: Reconstruction) -> tuple[Tensor, float, flo
     excess.index_add_(0, inner // scan.kspace.shape[-1], left.sum(0) - noise.sum())
     doubt = float(noise.norm()) * math.sqrt(len(inner) * (1 + 2 * len(inner) / len(outer)))
     return excess, float(measured[:, inner].abs().double().square().sum()), doubt
-
-
-def _radii(scan: Scan) -> Tensor | None:
-    """Each sample's distance from the centre of k-space, flat."""
-    if scan.rows is None or scan.sampling is not None:
-        places = scan.positions()
-        return None if places is None else torch.linalg.vector_norm(places, dim=-1).flatten()
-    squares = [((torch.arange(size, device=scan.rows.device) - size // 2) / size) ** 2 for size in scan.shape]
-    return torch.stack(torch.meshgrid(*squares, indexing="ij")).sum(0).sqrt()[scan.rows].flatten()
 
 
 def _of_images(series: Series, estimate: Reconstruction) -> tuple[Tensor, float, float]:

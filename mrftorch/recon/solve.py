@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mrftorch._runtime.bookkeeping import Stopwatch
 from mrftorch._runtime.tensors import as_floating
+from mrftorch.operators import LinearOperator
 from mrftorch.options import Options
 from mrftorch.recon.ipg import IPG, template_match
 from mrftorch.recon.loop import Progress
@@ -52,10 +53,10 @@ def solve(
             )
         )
     elif options.solver == "template":
-        template_match(scan.kspace, scan.operator(), project, held=scan.b1, callback=report)
+        template_match(scan.kspace, scan.operator(weighted=True), project, held=scan.b1, callback=report)
     else:
         solver = network or _ipg(project, refine, options)
-        solver(scan.kspace, scan.operator(), held=scan.b1, callback=report)
+        solver(scan.kspace, weighted_operator(scan, options), held=scan.b1, callback=report)
     if refine is not None and (isinstance(scan, Series) or options.solver != "ipg"):
         began, last = time.perf_counter(), latest[0]
         estimate = refine(last.estimate)
@@ -71,6 +72,12 @@ def solve(
     exhaustive = sum(searched.values()) * len(project.dictionary) // groups
     costs = {"residual": last.residual, "iterations": last.iteration, "distances": last.distances}
     return last.estimate, costs | {"exhaustive_distances": exhaustive}
+
+
+def weighted_operator(scan: Scan, options: Options) -> LinearOperator:
+    if scan.weights is None:
+        return scan.operator()
+    return scan.operator(weighted=True) if options.precondition else scan.operator().weighted(scan.weights)
 
 
 def _ipg(project: ConeProjection, refine: GaussNewton | None, options: Options) -> IPG:

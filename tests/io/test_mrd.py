@@ -325,3 +325,15 @@ def test_radial_file_from_another_writer(reference_data):
 def test_file_of_images_is_refused(reference_data):
     with pytest.raises(InputError, match="reconstructed images but no raw ISMRMRD data"):
         read_ismrmrd(reference_data / "raw/images_only.h5")
+
+
+def test_the_sample_time_gives_each_readout_its_times(read):
+    spokes = np.linspace(-0.5, 0.5, 12, False)[:, None] * np.array([[[1, 0]], [[0, 1]]] * 2, np.float32)
+    scan = read(spiral("segment", KSPACE[:2], spokes[:2], sample_time_us=4), frames=1, frame_counter="none")
+    assert_allclose(scan.times()[0], 4e-6 * np.tile(np.arange(-6, 6), 2), rtol=1e-6)
+    lines = [
+        acquisition(complex_noise(1, 8), counters={"kspace_encode_step_1": row}, sample_time_us=5)
+        for row in range(3)
+    ]
+    scan = read(lines, (4, 3, 1), {"kind": "cartesian", "encoded": ((8, 3, 1), (400, 200, 5))})
+    assert_allclose(scan.times(), 1e-5 * np.tile(np.arange(-2, 2), 3), rtol=1e-6)

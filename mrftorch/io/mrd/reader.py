@@ -16,7 +16,7 @@ from mrftorch.io.kspace import cartesian_scan
 from mrftorch.io.mrd.counters import selected, slices_and_frames
 from mrftorch.io.mrd.file import Acquisitions, is_ismrmrd, load_groups
 from mrftorch.io.mrd.geometry import check_voxel_size, image_space, scanner_affine
-from mrftorch.io.mrd.readouts import grid_readouts, is_cartesian, merged, readout_points, stacked
+from mrftorch.io.mrd.readouts import grid_matrix, grid_readouts, is_cartesian, merged, readout_points, stacked
 from mrftorch.io.sampling import Frame, stack_frames
 from mrftorch.io.trajectories import in_cycles_per_voxel, read_points
 from mrftorch.scan import Scan
@@ -158,7 +158,18 @@ def as_scan(
     firsts = file[np.unique(slice_of, return_index=True)[1][wanted]]
     affine, oriented = scanner_affine(firsts, matrix, fov, on_grid and not read_first)
     measured = measured_noise(groups, noise, coils, file)
-    return replace(scan, affine=affine, oriented=oriented, noise=measured)
+    dwell = None if read_first else _dwell(file, scan)
+    return replace(scan, affine=affine, oriented=oriented, noise=measured, dwell=dwell)
+
+
+def _dwell(file: Acquisitions, scan: Scan) -> float | None:
+    """Seconds between the samples of `scan`, if each readout has an echo of its own and kept its order."""
+    stated = file.fields["sample_time_us"]
+    if not 0 < stated.min() == stated.max() < np.inf or file.flagged("REVERSE").any():
+        return None
+    if scan.rows is not None:
+        return 1e-6 * float(stated[0]) * file.encoding.encoded_matrix[0] / grid_matrix(file)[0]
+    return None if is_cartesian(file) and file.encoding.kind == "cartesian" else 1e-6 * float(stated[0])
 
 
 def _binned(

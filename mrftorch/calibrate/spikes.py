@@ -1,0 +1,149 @@
+"""Spikes: single samples, far too strong, from a discharge in the scanner's room."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrftorch._runtime.large import pieces
+from mrftorch._runtime.tensors import as_floating, complex_type, require_finite
+from mrftorch.scan import Scan, radii
+
+# Ratios of power. A suspect stands out from its ring of k-space, and a spike also from the model's guess.
+_ABOVE_RING, _ABOVE_NOISE, _ABOVE_FIT = 4.0, 40.0, 16.0
+_STRONG = 0.99
+_FEWEST_FRAMES, _FEWEST_WITNESSES, _MOST_SUSPECTS, _SURVEYED, _RANK = 16, 6, 2000, 2**18, 5
+
+
+def remove_spikes(scan: Scan, basis: Tensor | None = None) -> Scan:
+    """Give the weight 0 to samples that neither the model nor noise explains, and the model's value.
+
+    A spike is at least twice as strong as nearly all samples at its distance from the centre of k-space, and
+    is far from what the other frames predict at its place. So a scan of few frames keeps all its samples.
+
+    Args:
+        scan: With a trajectory or rows.
+        basis: The dictionary's subspace, `(frames, rank)`. Without it, the signal is taken as steady.
+
+    >>> scan = Scan(torch.ones(50, 1, 64), (8, 8), rows=torch.arange(8).expand(50, 8))
+    >>> scan.kspace[20, 0, 7] = 30
+    >>> (remove_spikes(scan).weights == 0).nonzero()
+    tensor([[20,  0,  7]])
+    """
+    if scan.frames < _FEWEST_FRAMES or scan.kspace.is_meta or scan.positions(slice(1)) is None:
+        return scan
+    kspace = as_floating(scan.kspace)
+    basis = torch.ones(scan.frames, 1) if basis is None else basis[:, :_RANK]
+    found = [
+        (number, *spike)
+        for number, data in enumerate(kspace.reshape(-1, *kspace.shape[-3:]))
+        for spike in _spikes(scan, data, basis.to(kspace.device, torch.complex128))
+    ]
+    if not found:
+        return scan
+    kspace = kspace.to(complex_type(kspace), copy=True, memory_format=torch.contiguous_format)
+    weights = torch.ones_like(kspace[..., :1, :].real)
+    for number, frame, sample, guess in found:
+        kspace.view(-1, *kspace.shape[-3:])[number, frame, :, sample] = guess
+        weights.view(-1, *weights.shape[-3:])[number, frame, :, sample] = 0
+    return replace(scan, kspace=kspace, weights=weights if scan.weights is None else weights * scan.weights)
+
+
+def _spikes(scan: Scan, data: Tensor, basis: Tensor) -> list[tuple[int, int, Tensor]]:
+    """The frame, the sample and the model's value of each in one slice."""
+    suspects, noise = _suspects(scan, data)
+    if not len(suspects):
+        return []
+    size = data.real.new_tensor(scan.shape)
+    places = torch.stack([scan.positions(slice(f, f + 1))[0, s] for f, s in suspects.tolist()]) * size  # type: ignore[index]
+    near, cells = _near(scan, places)
+    spikes = []
+    for (frame, sample), place in zip(suspects.tolist(), places, strict=True):
+        distance = torch.where(near[:, 0] == frame, math.inf, (cells - place).norm(dim=1))
+        if len(distance) <= _FEWEST_WITNESSES:
+            continue
+        frames, samples = near[
+            distance
+            <= max(0.4, min(1.5, distance.kthvalue(4 * _RANK if len(distance) > 4 * _RANK else 1).values))
+        ].T
+        own, seen = (each.to(basis.dtype) for each in (data[frame, :, sample], data[frames, :, samples]))
+        guess, spread = torch.zeros_like(own), noise
+        if len(frames) >= _FEWEST_WITNESSES:
+            terms = basis[frames, : len(frames) // 3]
+            fitted = torch.linalg.pinv(terms, rtol=0.05) @ seen
+            guess = basis[frame, : terms.shape[1]] @ fitted
+            spread = max(noise, float(_power(seen - terms @ fitted).quantile(0.75)))
+        if _power(own - guess) > max(_ABOVE_FIT * spread, _power(guess)):
+            spikes.append((frame, sample, guess))
+    return spikes
+
+
+def _suspects(scan: Scan, data: Tensor) -> tuple[Tensor, float]:
+    """Frames and samples `(n, 2)` that stand out from their ring, and the power of the faintest ring."""
+    frames, _, samples = data.shape
+    power = torch.cat([_power(data[some], 1) for some in pieces(frames, data[0])])
+    if not power.amax().isfinite():
+        require_finite(data, "The k-space")
+        power = torch.cat([_power(data[some].to(torch.complex128), 1) for some in pieces(frames, data[0])])
+    rings = torch.cat(
+        [(radii(scan, some) * max(scan.shape)).round_().short() for some in pieces(frames, power[0])]
+    )
+    # All of the centre, where the samples are few, and a part of the rest.
+    stride = 1 + 2 * (frames * samples // _SURVEYED // 2)
+    centre = (rings <= 3).flatten().nonzero()[:, 0]
+    some = torch.cat(
+        [
+            centre,
+            torch.arange(
+                0, rings.numel(), stride + (samples % stride == 0) * (stride > 1), device=centre.device
+            ),
+        ]
+    )
+    strong, usual = _quantiles(power.flatten()[some], rings.flatten()[some].long(), int(rings.max()) + 1)
+    noise = float(usual.min())
+    limits = (_ABOVE_RING * strong).clamp(min=_ABOVE_NOISE * noise)
+    found = []
+    for part in pieces(frames, power[0]):
+        excess = power[part] / limits.index_select(0, rings[part].flatten().int()).view(-1, samples)
+        # A frame that is bright throughout holds signal.
+        excess /= (4 * _ABOVE_RING * excess[:, :: 1 + samples // 64].nanmedian(1, True).values).clamp(min=1)
+        frame, sample = (excess > 1).nonzero().T
+        found.append((excess[frame, sample], torch.stack([frame + part.start, sample], 1)))
+    excess, suspects = (torch.cat(each) for each in zip(*found, strict=True))
+    return suspects[excess.argsort(descending=True)[:_MOST_SUSPECTS]], noise
+
+
+def _quantiles(values: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each group's `_STRONG` quantile and median. A small group takes those of the last before it."""
+    values, order = values.sort()
+    values, sizes = values[groups[order].argsort(stable=True)], groups.bincount(minlength=count)
+    numbers = torch.arange(count, device=groups.device)
+    stand_in = torch.where(sizes >= _FEWEST_FRAMES, numbers, sizes.gt(0).int().argmax()).cummax(0).values
+    starts, sizes = (sizes.cumsum(0) - sizes)[stand_in], sizes[stand_in]
+    strong, usual = (values[starts + (share * (sizes - 1)).long()] for share in (_STRONG, 0.5))
+    return strong, usual
+
+
+def _near(scan: Scan, places: Tensor) -> tuple[Tensor, Tensor]:
+    """Frames and samples `(n, 2)` in or beside the cells of `places`, and where they lie."""
+    size = places.new_tensor(scan.shape)
+    marked = torch.zeros(scan.shape, dtype=torch.bool, device=places.device)
+    marked[(places.round() % size).long().unbind(-1)] = True
+    for axis in range(marked.ndim):
+        marked = marked | marked.roll(1, axis) | marked.roll(-1, axis)
+    numbers, cells = [], []
+    for some in pieces(scan.frames, places.new_empty(scan.kspace.shape[-1], 8)):
+        points = scan.positions(some) * size  # type: ignore[operator]
+        frame, sample = marked[points.round().long().unbind(-1)].nonzero().T
+        numbers.append(torch.stack([frame + some.start, sample], 1))
+        cells.append(points[frame, sample])
+    return torch.cat(numbers), torch.cat(cells)
+
+
+def _power(values: Tensor, coil_axis: int = -1) -> Tensor:
+    """Summed over the coils."""
+    if not values.is_complex():
+        return values.square().sum(coil_axis)
+    squares = torch.view_as_real(values.resolve_conj()).square().sum(coil_axis % values.ndim)
+    return squares[..., 0] + squares[..., 1]
