@@ -18,6 +18,7 @@ from .physics import Inversion as Inversion
 from .physics import Schedule as Schedule
 from .physics import T2Prep as T2Prep
 from .pipeline import reconstruct as reconstruct
+from .recon.bound import cramer_rao as cramer_rao
 from .recon.check import check_fit as check_fit
 from .recon.ipg import IPG as IPG
 from .recon.priors import JointTotalVariation as JointTotalVariation

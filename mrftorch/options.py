@@ -68,7 +68,7 @@ class Options:
     )
     uncertainty: bool = setting(
         Derived("true with refinement", lambda get: get("refine.name") != "none"),
-        "Give maps of standard deviation",
+        "Give maps of standard deviation; for k-space, from three simulated repeats of the scan",
     )
     demodulate: bool = setting(
         False, "Remove the RF phase, which the receiver did not follow", key="data.demodulate"

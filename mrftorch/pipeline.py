@@ -19,13 +19,14 @@ from mrftorch.io.cache import indexed_dictionary
 from mrftorch.io.checkpoint import load_network
 from mrftorch.nn import UnrolledNetwork
 from mrftorch.options import Options
+from mrftorch.recon.bound import fit_residual
 from mrftorch.recon.check import IMAGE_LIMIT, b1_warnings, check_fit, require_b1_fits
 from mrftorch.recon.loop import Progress
 from mrftorch.recon.memory import require_room
 from mrftorch.recon.projection import ConeProjection
 from mrftorch.recon.result import Result
-from mrftorch.recon.solve import as_wanted, masked, solve
-from mrftorch.recon.uncertainty import fit_residual, uncertainty
+from mrftorch.recon.solve import as_wanted, kspace_solver, masked, solve
+from mrftorch.recon.uncertainty import uncertainty
 from mrftorch.scan import Scan, Series
 
 logger = logging.getLogger(__name__)
@@ -80,8 +81,12 @@ def reconstruct(
     std: dict[str, Tensor] = {}
     if options.uncertainty:
         with watch("uncertainty"):
-            data = (scan.images, None) if isinstance(scan, Series) else (scan.kspace, scan.operator())
-            std, _, costs["noise"] = uncertainty(estimate, dictionary, *data)
+            if isinstance(scan, Series):
+                bars = uncertainty(estimate, dictionary, scan.images)
+            else:
+                solver = kspace_solver(scan, project, network, options)
+                bars = uncertainty(estimate, dictionary, scan.kspace, scan.operator(), solver=solver)
+            std, _, costs["noise"] = bars
     for kind, message in warnings.items():
         logger.warning("%s", message, extra={"kind": kind})
     sizes = {"atoms": len(dictionary), "frames": dictionary.frames, "rank": dictionary.rank}

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -30,7 +31,6 @@ def solve(
     callback: Callable[[Progress], object] | None,
 ) -> tuple[Reconstruction, dict[str, Any]]:
     """The estimate and what it cost. `watch` gets the iterations alone as its stage "solve"."""
-    refine = GaussNewton(project.dictionary) if options.refine == "gauss_newton" else None
     searched: dict[int, int] = {}
     latest: list[Progress] = []
 
@@ -47,25 +47,11 @@ def solve(
     if isinstance(scan, Series):
         began = time.perf_counter()
         estimate = project(scan.images, frame_axis=0, mask=scan.mask, held=scan.b1)
-        report(
-            Progress(
-                1, _left_of(scan, estimate), int(estimate.distances), time.perf_counter() - began, estimate
-            )
-        )
-    elif options.solver == "template":
-        template_match(scan.kspace, scan.operator(weighted=True), project, held=scan.b1, callback=report)
+        estimate = refine(estimate) if (refine := _refinement(project, options)) else estimate
+        seconds = time.perf_counter() - began
+        report(Progress(1, _left_of(scan, estimate), int(estimate.distances), seconds, estimate))
     else:
-        solver = network or _ipg(project, refine, options)
-        solver(scan.kspace, weighted_operator(scan, options), held=scan.b1, callback=report)
-    if refine is not None and (isinstance(scan, Series) or options.solver != "ipg"):
-        began, last = time.perf_counter(), latest[0]
-        estimate = refine(last.estimate)
-        residual = _left_of(scan, estimate) if isinstance(scan, Series) else last.residual
-        report(
-            last._replace(
-                estimate=estimate, residual=residual, seconds=last.seconds + time.perf_counter() - began
-            )
-        )
+        kspace_solver(scan, project, network, options, report)(scan.kspace)
     [last] = latest
     watch.seconds["solve"] = last.seconds
     groups = 1 if project.hold is None else len(project.dictionary.values[project.hold].unique())
@@ -74,7 +60,43 @@ def solve(
     return last.estimate, costs | {"exhaustive_distances": exhaustive}
 
 
-def weighted_operator(scan: Scan, options: Options) -> LinearOperator:
+def kspace_solver(
+    scan: Scan,
+    project: ConeProjection,
+    network: Callable[..., Reconstruction] | None,
+    options: Options,
+    callback: Callable[[Progress], object] = lambda _: None,
+) -> Callable[[Tensor], Reconstruction]:
+    """From any k-space that was sampled like `scan` to its estimate."""
+    refine = _refinement(project, options)
+    if options.solver == "ipg":
+        operator = _weighted_operator(scan, options)
+        return partial(_ipg(project, refine, options), operator=operator, held=scan.b1, callback=callback)
+    solver = network or partial(template_match, project=project)
+    operator = _weighted_operator(scan, options) if network else scan.operator(weighted=True)
+
+    def solved(kspace: Tensor) -> Reconstruction:
+        latest: list[Progress] = []
+
+        def keep(progress: Progress) -> None:
+            latest[:] = [progress]
+            callback(progress)
+
+        estimate = solver(kspace, operator, held=scan.b1, callback=keep)
+        if refine is not None:
+            began, estimate = time.perf_counter(), refine(estimate)
+            seconds = latest[0].seconds + time.perf_counter() - began
+            callback(latest[0]._replace(estimate=estimate, seconds=seconds))
+        return estimate
+
+    return solved
+
+
+def _refinement(project: ConeProjection, options: Options) -> GaussNewton | None:
+    return GaussNewton(project.dictionary) if options.refine == "gauss_newton" else None
+
+
+def _weighted_operator(scan: Scan, options: Options) -> LinearOperator:
     if scan.weights is None:
         return scan.operator()
     return scan.operator(weighted=True) if options.precondition else scan.operator().weighted(scan.weights)

@@ -1,36 +1,25 @@
-"""Error bars from the Cramér–Rao bound, and the residual of the fit."""
+"""Error bars that count aliasing and the prior, from simulated repeats of the scan."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from mrftorch._runtime.tensors import as_floating, require_finite
 from mrftorch.dictionary.dictionary import Dictionary
-from mrftorch.errors import InputError
 from mrftorch.operators.base import LinearOperator
-from mrftorch.recon.local_fit import LocalFit, as_rows, energy, inner
-from mrftorch.recon.manifold import Chart, Manifold
-from mrftorch.recon.refine import check_origin, is_occupied
+from mrftorch.recon.bound import Uncertainty, cramer_rao
+from mrftorch.recon.ipg import IPG
+from mrftorch.recon.projection import ConeProjection
+from mrftorch.recon.refine import GaussNewton
 from mrftorch.recon.result import Reconstruction
 
-_VALUES_AT_ONCE = 2**19
-
-
-class Uncertainty(NamedTuple):
-    """Maps `(*batch, *spatial)` that are 0 in empty voxels, and the noise level behind them.
-
-    Attributes:
-        std: The least standard deviation that an unbiased estimate can have, for each fitted parameter and
-            for the magnitude of "pd", in the unit of its map.
-        residual: ‖signal − fit‖ / ‖signal‖. For k-space, the signal is what the solver last projected.
-        noise: Standard deviation of the real part of one sample of the data, and of its imaginary part.
-    """
-
-    std: dict[str, Tensor]
-    residual: Tensor
-    noise: float
+_COUNTED_REPEATS, _FIT_STEPS = 2, 4
+# A solver loses less of its own smooth result than it did of the object, so more than that is put back.
+# See experiments/error_bars.py.
+_RESTORED = 2.15
 
 
 @torch.no_grad()
@@ -41,161 +30,73 @@ def uncertainty(
     operator: LinearOperator | None = None,
     *,
     noise: float | None = None,
+    solver: Callable[[Tensor], Reconstruction] | None = None,
 ) -> Uncertainty:
-    """How well white noise lets each voxel of `estimate` be known.
+    """How far each voxel of `estimate` may be from the truth.
 
-    The bound takes every other voxel as known. So it counts the samples that undersampling drops, but not the
-    aliasing; nor does it know of priors, bounds, the grid's spacing or errors of the model. It takes the
-    noise as Gaussian and equal in all coils, so whiten them first; magnitude images qualify only at high SNR.
+    For images this is `cramer_rao`. For k-space the scan is simulated three times from the estimate, with new
+    noise, and solved again. What each repeat loses of its object is put back into the next one's, which so
+    regains the detail that the prior and the sampling took. The last two repeats' errors are averaged over
+    neighbouring voxels. They hold noise, aliasing, smoothing and the grid, but no error of the model or the
+    coil maps.
 
     Args:
         estimate: A result for `data`.
         dictionary: The one that it was matched to. It must have its model.
         data: The image series that was matched; with `operator`, the k-space that was reconstructed.
         operator: The sampling and the coil maps, without weights.
-        noise: The standard deviation of a sample's real part. By default it is estimated from what the fit
-            leaves of `data`, so errors of the model, and a solver that has not converged, count as noise.
-
-    Returns:
-        `std`, each map's standard deviation in its unit; `residual`, the fraction of each voxel's signal that
-            the fit leaves; and `noise`. Maps are `(*batch, *spatial)`.
+        noise: The standard deviation of a sample's real part; by default estimated, as in `cramer_rao`.
+        solver: What made `estimate` from `data`. Without it, the default `IPG` stands in, and no deviation
+            is less than the bound.
 
     >>> import mrftorch as mrf
     >>> model = mrf.FISP(mrf.Schedule(torch.linspace(0.1, 1.2, 60), tr=0.012, inversion_time=0.02))
-    >>> grid = mrf.parameter_grid(t1=torch.linspace(0.6, 1.2, 7), t2=torch.linspace(0.04, 0.1, 7))
-    >>> atoms = mrf.Dictionary.simulate(model, **grid)
-    >>> series = model(t1=0.8, t2=0.06)[:, None, None]
-    >>> bars = uncertainty(mrf.match(series, atoms), atoms, series, noise=0.001)
-    >>> sorted(bars.std), bool(0 < bars.std["t1"] < 0.1)
-    (['pd', 't1', 't2'], True)
+    >>> grid = mrf.parameter_grid(t1=torch.logspace(-0.5, 0.7, 20), t2=torch.logspace(-1.5, 0.3, 20))
+    >>> atoms, operator = mrf.Dictionary.simulate(model, rank=5, **grid), mrf.EPI.random((16, 16), 60, 2)
+    >>> kspace = mrf.phantoms.simulate_scan(mrf.phantoms.brain((16, 16)), model, operator, snr_db=30)
+    >>> solver = partial(IPG(ConeProjection(atoms)), operator=operator)
+    >>> uncertainty(solver(kspace), atoms, kspace, operator, solver=solver).std["t1"].shape
+    torch.Size([16, 16])
     """
-    check_origin(estimate, dictionary)
-    if noise is not None and not 0 <= noise < math.inf:
-        raise InputError(f"noise is {noise}; give a standard deviation ≥ 0, or None to estimate it.")
-    data = as_floating(torch.as_tensor(data))
-    require_finite(data, "data")
-    manifold = Manifold(dictionary, Chart(dictionary, estimate.held), "The uncertainty")
-    density, shape = estimate.maps["pd"], estimate.index.shape
-    fitted = as_rows(estimate.coefficients, estimate.frame_axis)
-    occupied = is_occupied(fitted)
-    unknowns = len(manifold.chart.names) + (2 if density.is_complex() and data.is_complex() else 1)
-
+    bound = cramer_rao(estimate, dictionary, data, operator, noise=noise)
     if operator is None:
-        gain = torch.ones_like(density.real)
-        misfit, residual = _misfit(estimate, dictionary, data)
-        if noise is None:
-            noise = _series_noise(misfit[occupied], _real_count(data) // len(fitted) - unknowns)
-    else:
-        _check_scan(data, operator, estimate)
-        gain = _gain(operator, density.real).expand(shape)
-        residual = fit_residual(estimate, dictionary)
-        if noise is None:
-            noise = _kspace_noise(
-                data, operator, estimate, _real_count(data) - unknowns * int(occupied.sum())
-            )
-
-    occupied &= gain.flatten() > 0
-    deviations = _unit_deviations(manifold, estimate, occupied.nonzero()[:, 0])
-    std = {
-        name: torch.where(occupied.view(shape), noise * value / gain.sqrt(), 0)
-        for name, value in deviations.items()
-    }
-    return Uncertainty(std, residual, noise)
-
-
-@torch.no_grad()
-def fit_residual(estimate: Reconstruction, dictionary: Dictionary, series: Tensor | None = None) -> Tensor:
-    """`Uncertainty.residual`, which needs no model: of `series`, or else of what was last projected."""
-    return _misfit(estimate, dictionary, estimate.unprojected if series is None else as_floating(series))[1]
-
-
-def _unit_deviations(manifold: Manifold, estimate: Reconstruction, chosen: Tensor) -> dict[str, Tensor]:
-    """The bound for a fully sampled series with noise 1."""
-    chart, density = manifold.chart, estimate.maps["pd"]
-    maps = {name: value.flatten() for name, value in estimate.maps.items() if name != "pd"}
-    result = {name: density.real.new_zeros(density.numel()) for name in (*chart.names, "pd")}
-    size = 1 + _VALUES_AT_ONCE // estimate.coefficients.shape[estimate.frame_axis]
-    for rows in chosen.split(size) if len(chosen) else ():
-        values = {name: value[rows].double() for name, value in maps.items()}
-        fixed = {name: value for name, value in values.items() if name not in chart.names}
-        patch = manifold.patch(chart.coordinates(values), fixed, rough=True)
-        fit = LocalFit(patch.atoms, patch, real=not density.is_complex())
-        # The floor gives a parameter without effect a huge deviation, in place of an error.
-        floor = 1e-14 * energy(patch.atoms)[:, None, None] * torch.eye(len(chart.names)).to(fit.matrix)
-        covariance = torch.linalg.inv(fit.matrix + floor)
-        spread = covariance.diagonal(dim1=1, dim2=2).sqrt() / density.flatten()[rows, None].abs()
-        for column, (name, slope) in enumerate(chart.slopes(values).items()):
-            result[name][rows] = (slope * spread[:, column]).to(result[name])
-        # An error in the other parameters changes the atom's size, and the density makes up for it.
-        growth = fit.growth.real
-        variance = 1 / energy(patch.atoms) + inner(growth, inner(covariance, growth[:, None]))
-        result["pd"][rows] = variance.sqrt().to(result["pd"])
-    return {name: value.view(density.shape) for name, value in result.items()}
+        return bound
+    # Errors are pooled in units of the bound, in which neighbours of unlike tissue are alike.
+    units = cramer_rao(estimate, dictionary, data, operator, noise=1).std
+    refit = GaussNewton(dictionary, iterations=_FIT_STEPS)
+    least = bound.noise if solver is None else 0
+    if solver is None:
+        density = "complex" if estimate.maps["pd"].is_complex() else "real"
+        project = ConeProjection(dictionary, density=density, hold=estimate.held)
+        held = None if estimate.held is None else estimate.maps[estimate.held]
+        solver = partial(IPG(project, refine=refit), operator=operator, held=held)
+    sampling = operator if estimate.basis is None else operator.in_subspace(estimate.basis)
+    draw, truth = torch.Generator().manual_seed(0), refit(estimate)
+    squares: dict[str, list[Tensor]] = {name: [] for name in units}
+    for number in range(1 + _COUNTED_REPEATS):
+        kspace = sampling(truth.coefficients)
+        fresh = torch.randn(kspace.shape, dtype=kspace.dtype, generator=draw).to(kspace.device)
+        repeat = solver(kspace.add_(fresh, alpha=bound.noise * math.sqrt(2)))
+        for name, unit in units.items():
+            error = _value(repeat, name) - _value(truth, name)
+            squares[name].append(torch.where(unit > 0, error / unit, 0).square())
+        if number < _COUNTED_REPEATS:
+            lost = truth.coefficients - repeat.coefficients
+            truth = refit(replace(estimate, unprojected=estimate.coefficients + _RESTORED * lost))
+    std = {}
+    for name, unit in units.items():
+        variance = _local_mean(torch.stack(squares[name][1:]).mean(0), unit > 0, estimate.frame_axis)
+        std[name] = unit * variance.sqrt().clamp(min=least)
+    return bound._replace(std=std)
 
 
-def _misfit(estimate: Reconstruction, dictionary: Dictionary, series: Tensor) -> tuple[Tensor, Tensor]:
-    """The energy that the fit leaves in each voxel, flat, and the map of the relative residual."""
-    axis, shape = estimate.frame_axis, tuple(estimate.index.shape)
-    fitting = [(*shape[:axis], length, *shape[axis:]) for length in (dictionary.frames, dictionary.rank)]
-    if series.shape not in fitting:
-        raise InputError(
-            f"data has shape {tuple(series.shape)}, but the series that was matched has {fitting[0]}. "
-            "Give that series, or k-space together with its operator."
-        )
-    size = 1 + _VALUES_AT_ONCE // series.shape[axis]
-    misfits, totals = [], []
-    for seen, fitted in zip(
-        *(as_rows(x, axis).split(size) for x in (series, estimate.coefficients)), strict=True
-    ):
-        misfits.append(energy(seen - (dictionary.decode(fitted) if series.shape == fitting[0] else fitted)))
-        totals.append(energy(seen))
-    misfit, total = torch.cat(misfits), torch.cat(totals)
-    occupied = (estimate.maps["pd"].flatten() != 0) & (total > 0)
-    return misfit, torch.where(occupied, misfit / total, 0).sqrt().view(shape)
+def _value(estimate: Reconstruction, name: str) -> Tensor:
+    return estimate.maps[name].abs() if name == "pd" else estimate.maps[name]
 
 
-def _series_noise(misfit: Tensor, freedom: int) -> float:
-    """From the median voxel, so that those which the model does not describe have no say."""
-    _require_freedom(freedom)
-    # Wilson and Hilferty's approximation to the median of χ².
-    median = freedom * (1 - 2 / (9 * freedom)) ** 3
-    return math.sqrt(float(misfit.median()) / median) if len(misfit) else 0.0
-
-
-def _kspace_noise(kspace: Tensor, operator: LinearOperator, estimate: Reconstruction, freedom: int) -> float:
-    _require_freedom(freedom)
-    if estimate.basis is not None:
-        operator = operator.in_subspace(estimate.basis)
-    return math.sqrt(float(energy(operator(estimate.coefficients) - kspace).double().sum()) / freedom)
-
-
-def _gain(operator: LinearOperator, like: Tensor) -> Tensor:
-    """The energy that a unit signal in each voxel puts into k-space."""
-    steady = like.new_full((operator.frames, 1), operator.frames**-0.5)
-    point = like.new_zeros(1, *operator.shape)
-    point[(0, *(size // 2 for size in operator.shape))] = 1
-    gain = energy(operator.with_coil_maps(None).in_subspace(steady)(point)).sum()
-    maps = operator.coil_maps
-    return gain if maps is None else gain * maps.abs().square().sum(-len(operator.shape) - 1).to(like)
-
-
-def _check_scan(kspace: Tensor, operator: LinearOperator, estimate: Reconstruction) -> None:
-    if operator.weights is not None:
-        raise InputError(
-            "The operator has weights, which colour the noise; give it as it was before `weighted`."
-        )
-    wanted = (*estimate.index.shape[: estimate.frame_axis], *operator.kspace_shape)
-    if kspace.shape != wanted or estimate.index.shape[estimate.frame_axis :] != operator.shape:
-        raise InputError(
-            f"data has shape {tuple(kspace.shape)} and the maps {tuple(estimate.index.shape)}, but the "
-            f"operator takes {operator.shape} to {wanted}. Give the two that were reconstructed."
-        )
-
-
-def _real_count(data: Tensor) -> int:
-    return data.numel() * (2 if data.is_complex() else 1)
-
-
-def _require_freedom(freedom: int) -> None:
-    if freedom < 1:
-        raise InputError("The fit has as many unknowns as the data have values, so `noise` must be given.")
+def _local_mean(values: Tensor, counted: Tensor, first_axis: int) -> Tensor:
+    """Over the `counted` voxels, three along each axis."""
+    both = torch.stack([values, counted.to(values)])
+    for axis in range(first_axis + 1, both.ndim):
+        both = both + both.roll(1, axis) + both.roll(-1, axis)
+    return both[0] / both[1].clamp(min=1)
