@@ -31,11 +31,16 @@ def coverage(head: phantoms.Phantom, sampling: str, snr_db: float, **settings: s
     kspace = phantoms.simulate_scan(head, model, operator, snr_db=snr_db, seed=7)
     result = mrf.reconstruct(mrf.Scan(kspace, shape, **places), model, uncertainty=True, **settings)
     errors = {name: (result.maps[name] - head.maps[name]).abs() for name in ("t1", "t2")}
-    return [float((error <= 2 * result.std[name])[head.mask].float().mean()) for name, error in errors.items()]
+    return [
+        float((error <= 2 * result.std[name])[head.mask].float().mean()) for name, error in errors.items()
+    ]
 
 
 def main(number: int = 4) -> None:
-    heads = {"drawn": phantoms.brain((_SIZE, _SIZE), seed=number, phase=1.0), "in vivo": anatomy(number, _SIZE)}
+    heads = {
+        "drawn": phantoms.brain((_SIZE, _SIZE), seed=number, phase=1.0),
+        "in vivo": anatomy(number, _SIZE),
+    }
     print("| head | sampling | refine | 20 dB | 30 dB | 40 dB |\n|---|---|---|--:|--:|--:|")
     for name, sampling, refine in product(heads, ("Cartesian", "spiral"), ("none", "gauss_newton")):
         shares = (coverage(heads[name], sampling, snr_db, refine=refine) for snr_db in (20, 30, 40))

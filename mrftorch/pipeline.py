@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from mrftorch import calibrate
 from mrftorch._runtime.bookkeeping import Stopwatch
 from mrftorch._runtime.settings import settings_of
+from mrftorch.calibrate.advice import correction_warnings, corrections_made, needed_correction
 from mrftorch.dictionary.axes import grid_values
 from mrftorch.dictionary.dictionary import Dictionary, Model
 from mrftorch.errors import InputError
@@ -75,8 +77,13 @@ def reconstruct(
     with watch("setup"):
         estimate, costs = solve(scan, project, network, options, watch, callback)
     with watch("check"):
-        fit = check_fit(scan, estimate, dictionary, limit=_misfit_limit(options))
-        warnings |= b1_warnings(given, estimate, dictionary) | fit.warnings
+        made, trial = {}, None
+        if isinstance(given, Scan) and isinstance(scan, Scan):
+            made = corrections_made(given, scan)
+            if options.solver != "template":
+                trial = partial(needed_correction, scan, _subspace(dictionary))
+        fit = check_fit(scan, estimate, dictionary, limit=_misfit_limit(options), other_cause=trial)
+        warnings |= correction_warnings(made) | b1_warnings(given, estimate, dictionary) | fit.warnings
         residual = fit_residual(estimate, dictionary, scan.images if isinstance(scan, Series) else None)
     std: dict[str, Tensor] = {}
     if options.uncertainty:
@@ -90,6 +97,7 @@ def reconstruct(
     for kind, message in warnings.items():
         logger.warning("%s", message, extra={"kind": kind})
     sizes = {"atoms": len(dictionary), "frames": dictionary.frames, "rank": dictionary.rank}
+    facts = {"corrections": made, "seconds": watch.seconds, "cached": cached, "device": str(device)}
     return Result(
         **vars(as_wanted(estimate, scan)),
         unexplained=fit.unexplained,
@@ -97,7 +105,8 @@ def reconstruct(
         warnings=warnings,
         std={name: masked(image, scan) for name, image in std.items()},
         residual=masked(residual, scan),
-        metrics=costs | sizes | {"seconds": watch.seconds, "cached": cached, "device": str(device)},
+        motion=getattr(scan, "motion", None),
+        metrics=costs | sizes | facts,
     )
 
 
@@ -177,7 +186,7 @@ def _calibrated(scan: Scan | Series, dictionary: Dictionary, options: Options) -
         if (schedule := getattr(dictionary.model, "schedule", None)) is None:
             raise InputError("data.demodulate needs the RF phase of a sequence, so use dictionary=grid.")
         scan = calibrate.demodulate(scan, schedule.rf_phase)
-    basis = dictionary.basis if dictionary.basis is not None or scan.frames == 1 else _leading(dictionary)
+    basis = _subspace(dictionary)
     if options.correct_spikes:
         scan = calibrate.remove_spikes(scan, basis)
     if options.prewhiten:
@@ -191,8 +200,10 @@ def _calibrated(scan: Scan | Series, dictionary: Dictionary, options: Options) -
     return calibrate.estimate_coil_maps(calibrate.fill_b1(scan), dictionary.basis)
 
 
-def _leading(dictionary: Dictionary) -> Tensor:
-    """A rough subspace of atoms that have none."""
+def _subspace(dictionary: Dictionary) -> Tensor | None:
+    """The basis, or a rough one for atoms that have none."""
+    if dictionary.basis is not None or dictionary.frames == 1:
+        return dictionary.basis
     some = dictionary.atoms[:: 1 + len(dictionary) // 200]
     return torch.linalg.svd(torch.nn.functional.normalize(some).T, full_matrices=False).U[:, :8]
 

@@ -1,7 +1,7 @@
 """A measurement with all that is known about it: raw k-space, or a series of images."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from mrftorch._runtime.values import TensorValue
 from mrftorch.errors import InputError
 from mrftorch.operators import EPI, NUFFT, LinearOperator, OffResonance
-from mrftorch.operators.paths import Path
+from mrftorch.operators.paths import Path, wrapped
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,3 +177,15 @@ def radii(scan: Scan, frames: slice = slice(None)) -> Tensor:
     assert places is not None
     lengths = sum(each.square() for each in places.unbind(-1)) ** 0.5
     return lengths if scan.rows is None else lengths[scan.rows[frames]].flatten(1)
+
+
+def along(scan: Scan, trajectory: Tensor) -> Scan:
+    """`scan` with its samples elsewhere, but at their times."""
+    times = None if scan.sample_times is None and scan.dwell is None else scan.times()
+    return replace(scan, trajectory=wrapped(trajectory), rows=None, sample_times=times, _built=[])
+
+
+def voxel_of(scan: Scan) -> Tensor:
+    """The size of a voxel along each axis, in any unit."""
+    ones = torch.ones(len(scan.shape), device=scan.kspace.device)
+    return ones if scan.affine is None else scan.affine[:3, : len(ones)].to(ones).norm(dim=0)

@@ -46,7 +46,7 @@ def is_tracked(tensor: Tensor) -> bool:
 
 
 def is_learned(tensor: Tensor | None) -> bool:
-    """Whether `tensor` is tracked or an optimiser may change it, so that nothing may be derived once for all."""
+    """Whether `tensor` is tracked or an optimiser may change it, so that nothing may be kept of it."""
     return tensor is not None and (
         isinstance(tensor, nn.Parameter)
         or tensor.requires_grad

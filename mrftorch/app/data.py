@@ -153,7 +153,10 @@ def simulate(
         phantom = replace(phantom, maps=phantom.maps | {"b1": scan.b1})
     if data.b0_hz and scan.b0 is None:
         scan = replace(scan, b0=faults.field_map(shape, data.b0_hz))
-    kspace = phantoms.simulate_scan(phantom, model, scan.operator(), snr_db=data.snr_db, seed=seed)
+    poses = None if data.motion is None else faults.course(data.motion, data.motion_at, frames)
+    true, phase = faults.as_played(scan, data.delay, poses)
+    kspace = phantoms.simulate_scan(phantom, model, true.operator(), snr_db=data.snr_db, seed=seed)
+    faults.add_spikes(kspace if phase is None else kspace.mul_(phase), data.spikes, seed)
     return replace(scan, kspace=kspace), phantom
 
 

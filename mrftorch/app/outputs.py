@@ -23,6 +23,7 @@ from mrftorch.scan import Scan, Series, has_slices, slices_last
 
 _PICTURE = "maps.png"
 _DRAWING, _REGIONS, _DICOM_FILES = "sequence.png", "regions.csv", "dicom/*/[0-9][0-9][0-9][0-9].dcm"
+_MOTION = ("motion.csv", "motion.png")
 _SAVED = ("scan.npz", "schedule.csv", "truth.npz")
 
 
@@ -101,11 +102,16 @@ def write_extras(
     labels: Tensor | None,
     pulseq: "io.Pulseq | None",
 ) -> list[str]:
-    """Write those of the sequence's picture, the regions' table and the DICOM series that apply."""
+    """Write those that apply of the sequence's picture, the motion, the regions' table and DICOM."""
     files = []
     if pulseq is not None:
         pulseq.draw(folder / _DRAWING)
         files.append(_DRAWING)
+    if result.motion is not None:
+        from mrftorch.app.motion import write_motion  # Matplotlib is slow to load.
+
+        write_motion(folder / _MOTION[0], folder / _MOTION[1], result.motion)
+        files += _MOTION
     if labels is not None:
         write_regions(folder / _REGIONS, result.maps, labels, scan.mask)
         files.append(_REGIONS)
@@ -146,7 +152,7 @@ def write_scan(folder: Path, scan: Scan, schedule: Schedule, truth: dict[str, Te
 def _earlier(folder: Path) -> list[Path]:
     """An earlier run's results. A saved scan is no result: it is there to be read."""
     files = [folder / records.METRICS, folder / _PICTURE, *folder.glob("events.out.tfevents.*")]
-    extras = {folder / _DRAWING, folder / _REGIONS, *folder.glob(_DICOM_FILES)}
+    extras = {*(folder / name for name in (_DRAWING, _REGIONS, *_MOTION)), *folder.glob(_DICOM_FILES)}
     files += extras & {folder / str(name) for name in records.read_metrics(folder).get("files", ())}
     for sidecar in folder.glob("*map*.json"):
         try:

@@ -69,11 +69,24 @@ def print_report(metrics: Metrics, folder: Path) -> None:
     ]
     if errors:
         lines["Errors"] = ", ".join(errors)
+    if found := _corrections(metrics["corrections"]):
+        lines["Undone"] = found
     warned = f"; see the warnings above ({', '.join(metrics['warnings'])})" if metrics["warnings"] else ""
     lines["Fit"] = f"{metrics['unexplained']:.1%} of the signal is left over, beyond noise{warned}"
     lines["Results"] = f"{short_path(folder)} (start with maps.png)"
     lines["Curves"] = f"tensorboard --logdir {short_path(folder)}"
     print("\n".join(f"{name:<8} {text}" for name, text in lines.items()))
+
+
+def _corrections(made: Metrics) -> str:
+    parts = [_count(len(made["spikes"]), "spike")] if "spikes" in made else []
+    if "delay_samples" in made:
+        parts.append(f"delays of {', '.join(f'{each:.2f}' for each in made['delay_samples'])} samples")
+    if "largest_turn_deg" in made:
+        parts.append(
+            "motion of up to {largest_shift_voxels:.1f} voxels and {largest_turn_deg:.1f}°".format(**made)
+        )
+    return "; ".join(parts)
 
 
 def _count(number: int, noun: str) -> str:

@@ -57,6 +57,12 @@ class PhantomData(FieldData):
     snr_db: float | None = setting(None, "Root mean square of the samples over that of the noise")
     coils: int = setting(1, "Simulated coils; the solver is given their maps", limits=POSITIVE)
     b0_hz: float = setting(0.0, "The peak of a simulated field, in place of data.b0_map")
+    spikes: int = setting(0, "How many samples get a spike as large as the largest", limits=(0, 1000))
+    delay: list[float] | None = setting(None, "How late each axis's gradient comes, in samples")
+    motion: list[float] | None = setting(None, "A movement: voxels along each axis, then 1 or 3 angles in °")
+    motion_at: float | None = setting(
+        0.625, "The share of the scan that comes before it; null for a steady drift", limits=FRACTION
+    )
     save: bool = setting(False, "Also write the scan as scan.npz, schedule.csv and truth.npz")
 
 

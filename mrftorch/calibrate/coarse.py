@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from mrftorch.operators.paths import wrapped
 from mrftorch.recon.linear import least_squares
 from mrftorch.scan import Scan
 
-_COILS, _RANK, _FIELD_TOLERANCE = 3, 8, 0.03
+_COILS, _RANK, _FIELD_TOLERANCE = 3, 8, 0.003
 # In cycles per coarse voxel. The margin leaves the samples room to move.
 _REACH = 0.46
 
@@ -42,19 +42,22 @@ class Coarse:
         points = positions_of(scan)
         self.shape = tuple(min(size, each) for each in scan.shape)
         self._scale = points.new_tensor(scan.shape) / points.new_tensor(self.shape)
-        self.basis = points.new_ones(scan.frames, 1) if basis is None else basis[:, :_RANK]
+        # Over few frames, a large subspace can mimic a fault.
+        rank = min(_RANK, 2 + scan.frames // 50)
+        self.basis = points.new_ones(scan.frames, 1) if basis is None else basis[:, :rank]
         radius = (points * self._scale * (self._scale > 1)).norm(dim=-1)
         count = max(1, int((radius <= _REACH).sum(1).max()))
         self._index = radius.topk(count, largest=False).indices.sort().values
         weights = replace(scan, b0=None).operator(weighted=True).weights
         inside = self.pick(radius <= _REACH).to(points)
-        self.weights = (inside if weights is None else inside * self.pick(weights[:, 0]).to(points))[:, None]
+        if weights is not None:
+            inside = inside * self.pick(weights.expand(scan.frames, 1, radius.shape[1])[:, 0]).to(points)
+        self.weights = inside[:, None]
         kspace = as_floating(scan.kspace).take_along_dim(self._index[:, None], -1)
         kspace = compress_coils(Scan(kspace, self.shape), _COILS).kspace.to(complex_type(kspace))
         kspace = kspace / kspace.abs().max().clamp(min=1e-30)
-        self.kspace = (kspace / kspace.abs().square().mean().sqrt().clamp(min=1e-30)).movedim(1, 0)[
-            :, :, None
-        ]
+        kspace = kspace / kspace.abs().square().mean().sqrt().clamp(min=1e-30)
+        self.kspace = kspace.movedim(1, 0)[:, :, None]
         self._places = [
             (torch.arange(few).to(points) - few // 2) * scale
             for few, scale in zip(self.shape, self._scale, strict=True)
@@ -62,9 +65,7 @@ class Coarse:
         self._field = None
         if (b0 := scan.b0) is not None:
             for axis, places in enumerate(self._places):
-                b0 = b0.index_select(
-                    axis, (places.round().long() + len(b0.movedim(axis, 0)) // 2).clamp(min=0)
-                )
+                b0 = b0.index_select(axis, (places.round().long() + b0.shape[axis] // 2).clamp(min=0))
             self._field = b0, self.pick(scan.times().expand(radius.shape))
 
     def pick(self, values: Tensor) -> Tensor:
@@ -102,22 +103,13 @@ def slices_of(scan: Scan) -> list[Scan]:
     if scan.kspace.ndim == 3:
         return [scan]
 
-    def of(values: Tensor | None, axes: int, number: int) -> Tensor | None:
-        return values if values is None or values.ndim == axes else values[number]
+    def of(number: int) -> dict[str, Any]:
+        axes = {"trajectory": 3, "weights": 3, "b0": len(scan.shape)}
+        parts = {name: part for name in axes if (part := getattr(scan, name)) is not None}
+        return {name: part[number] for name, part in parts.items() if part.ndim > axes[name]}
 
-    axes = {"trajectory": 3, "weights": 3, "b0": len(scan.shape)}
-    return [
-        replace(
-            scan,
-            kspace=kspace,
-            coil_maps=None,
-            **{name: of(getattr(scan, name), axes[name], number) for name in axes},
-        )  # type: ignore[arg-type]
-        for number, kspace in enumerate(scan.kspace)
-    ]
+    return [replace(scan, kspace=each, coil_maps=None, **of(n)) for n, each in enumerate(scan.kspace)]
 
 
-def along(scan: Scan, trajectory: Tensor) -> Scan:
-    """`scan` with its samples elsewhere, but at their times."""
-    times = None if scan.sample_times is None and scan.dwell is None else scan.times()
-    return replace(scan, trajectory=wrapped(trajectory), rows=None, sample_times=times, _built=[])
+def strongest_slice(scan: Scan) -> Scan:
+    return max(slices_of(scan), key=lambda each: float(each.kspace[..., ::16].abs().sum()))

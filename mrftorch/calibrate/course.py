@@ -47,7 +47,7 @@ def next_poses(poses: Tensor, effects: Tensor, residual: Tensor, signals: Tensor
 
 
 def _normal_equations(effects: Tensor, residual: Tensor, signals: Tensor, basis: Tensor) -> list[np.ndarray]:
-    """For the poses, each frame's matrix and the right side; their coupling to the images; the same for those."""
+    """Each frame's matrix and the right side for the poses; their coupling to the images; the images'."""
     shape, flat = effects.shape[1:3], effects.flatten(1, 2)
     gram = (flat.conj() @ flat.mT).to(torch.complex128).unflatten(2, shape).unflatten(1, shape)
     pull = (flat.conj() @ residual[..., None]).to(torch.complex128).view(-1, *shape)
@@ -59,7 +59,9 @@ def _normal_equations(effects: Tensor, residual: Tensor, signals: Tensor, basis:
         torch.einsum("fjqk,fq->fjk", half, signals),
         torch.einsum("fr,frj->fj", signals.conj(), pull).flatten(),
         torch.einsum("fjqk,fs->fjsqk", half, mimic).reshape(-1, size),
-        torch.einsum("fts,frjqk->trjsqk", mimic.conj()[:, :, None] * mimic[:, None], gram).reshape(size, size),
+        torch.einsum("fts,frjqk->trjsqk", mimic.conj()[:, :, None] * mimic[:, None], gram).reshape(
+            size, size
+        ),
         torch.einsum("fs,frj->srj", mimic.conj(), pull).flatten(),
     ]
     return [each.real.numpy(force=True) for each in parts]

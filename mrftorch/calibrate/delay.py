@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrftorch.calibrate.coarse import Coarse, along, positions_of, slices_of
+from mrftorch.calibrate.coarse import Coarse, positions_of, strongest_slice
 from mrftorch.errors import InputError
 from mrftorch.operators.paths import Path
 from mrftorch.recon.linear import least_squares
-from mrftorch.scan import Scan
+from mrftorch.scan import Scan, along
 
 # Of the images for the fit, and for the search before it.
 _SIZES = {2: (32, 12), 3: (20, 10)}
@@ -53,9 +53,9 @@ def correct_delay(scan: Scan, basis: Tensor | None = None, delay: Sequence[float
 
 def _estimate(scan: Scan, path: Path, basis: Tensor | None) -> Tensor:
     """Gauss–Newton steps on what the best images leave of the strongest slice."""
-    scan = max(slices_of(scan), key=lambda each: float(each.kspace[..., ::16].abs().sum()))
+    scan = strongest_slice(scan)
     size, smaller = _SIZES[len(scan.shape)]
-    delay, coarse, images = _best_of_many(Coarse(scan, basis, smaller), path), Coarse(scan, basis, size), None
+    delay, coarse, images = rough_delay(Coarse(scan, basis, smaller), path), Coarse(scan, basis, size), None
     samples = coarse.pick(path.number)
     for _ in range(_ROUNDS):
         fit = coarse.fit(path.delayed(delay, samples), delay.new_ones(()), coarse.weights, _STEPS, images)
@@ -72,8 +72,8 @@ def _estimate(scan: Scan, path: Path, basis: Tensor | None) -> Tensor:
     return delay
 
 
-def _best_of_many(coarse: Coarse, path: Path) -> Tensor:
-    """A spiral's misfit has several minima. So try delays of both axes in the plane together, then of each."""
+def rough_delay(coarse: Coarse, path: Path) -> Tensor:
+    """A spiral's misfit has several minima. So try both axes of the plane together, then each alone."""
     samples, axes = coarse.pick(path.number), torch.eye(len(coarse.shape)).to(path.trajectory)
 
     @cache
@@ -85,6 +85,8 @@ def _best_of_many(coarse: Coarse, path: Path) -> Tensor:
 
     best = axes.new_zeros(len(axes))
     for chosen in (axes[0] + axes[1], *axes):
-        tried = [best * (1 - chosen) + each * chosen for each in np.arange(_EARLIEST, _LATEST + 0.1, _SPACING)]
+        tried = [
+            best * (1 - chosen) + each * chosen for each in np.arange(_EARLIEST, _LATEST + 0.1, _SPACING)
+        ]
         best = min([best, *tried], key=lambda delay: misfit(tuple(delay.tolist())))
     return best

@@ -1,23 +1,24 @@
 """Rigid motion from frame to frame, fitted to the scan itself."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from mrftorch._runtime.tensors import as_floating
-from mrftorch.calibrate.coarse import Coarse, Fit, along, positions_of, slices_of
+from mrftorch.calibrate.coarse import Coarse, Fit, positions_of, slices_of
 from mrftorch.calibrate.course import next_poses
 from mrftorch.errors import InputError
 from mrftorch.operators.poses import generators, rotations, seen_by_object
-from mrftorch.scan import Scan
+from mrftorch.scan import Scan, along, voxel_of
 
 # Sizes of the images, each with its most rounds. The smallest finds large movements, the last exact ones.
-_LEVELS = {2: ((14, 8), (28, 4), (48, 3)), 3: ((12, 8), (24, 8))}
-_STEPS, _PRINCIPAL, _FEWEST_FRAMES = 16, 3, 32
+LEVELS = {2: ((14, 8), (32, 4), (72, 4)), 3: ((12, 8), (24, 8))}
+FEWEST_FRAMES, _STEPS, _PRINCIPAL = 32, 16, 3
 # In voxels, at a quarter of the field of view from its centre.
-_SETTLED, _STILL, _NEAR = 0.005, 0.03, 0.1
+_SETTLED, _STILL, _NEAR = 0.003, 0.03, 0.1
 # A frame is weighted down once it leaves this many times the usual energy.
 _TOLERATED = 4.0
 
@@ -40,14 +41,9 @@ def correct_motion(scan: Scan, basis: Tensor | None = None) -> Scan:
     tensor([1., 0., 0.])
     """
     points = positions_of(scan)
-    if scan.frames < _FEWEST_FRAMES or len(scan.shape) == 1:
-        raise InputError(
-            f"correct.motion needs {_FEWEST_FRAMES} frames or more; this scan has {scan.frames}."
-        )
-    voxel = points.new_ones(len(scan.shape))
-    if scan.affine is not None:
-        voxel = scan.affine[:3, : len(scan.shape)].to(points).norm(dim=0)
-    fitted = [_estimate(each, basis, voxel) for each in slices_of(scan)]
+    if scan.frames < FEWEST_FRAMES or len(scan.shape) == 1:
+        raise InputError(f"correct.motion needs {FEWEST_FRAMES} frames or more; this scan has {scan.frames}.")
+    fitted = [fitted_poses(each, basis, LEVELS[len(scan.shape)]) for each in slices_of(scan)]
     poses, trust = (
         torch.stack(each).reshape(*scan.kspace.shape[:-2], -1) for each in zip(*fitted, strict=True)
     )
@@ -55,15 +51,18 @@ def correct_motion(scan: Scan, basis: Tensor | None = None) -> Scan:
         scan = replace(scan, weights=trust[..., None] * (1 if scan.weights is None else scan.weights))
     if (poses * _reach(scan)).abs().max() < _STILL:
         return replace(scan, motion=poses)
-    moved, phase = seen_by_object(points, poses, voxel)
+    moved, phase = seen_by_object(points, poses, voxel_of(scan))
     return replace(along(scan, moved), kspace=as_floating(scan.kspace) * phase, motion=poses)
 
 
-def _estimate(scan: Scan, basis: Tensor | None, voxel: Tensor) -> tuple[Tensor, Tensor]:
+def fitted_poses(
+    scan: Scan, basis: Tensor | None, levels: Sequence[tuple[int, int]]
+) -> tuple[Tensor, Tensor]:
     """Poses and weights of one slice's frames: fit images to all frames, then each frame to them, in turn."""
     reach, everywhere = _reach(scan), positions_of(scan)
+    voxel = voxel_of(scan).to(everywhere)
     poses, trust = everywhere.new_zeros(scan.frames, len(reach)), everywhere.new_ones(scan.frames)
-    for size, rounds in _LEVELS[len(scan.shape)]:
+    for size, rounds in levels:
         coarse, images = Coarse(scan, basis, size), None
         points = coarse.pick(everywhere)
         for _ in range(rounds):
@@ -97,7 +96,7 @@ def _strongest(images: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _effects(coarse: Coarse, fit: Fit, points: Tensor, moved: Tensor, voxel: Tensor) -> Tensor:
-    """The derivative of each coefficient image's samples by each pose: `(frames, rank, parameters, samples)`."""
+    """The derivative of each image's samples by each pose: `(frames, rank, parameters, samples)`."""
     steady = fit.operator.in_subspace(points.new_ones(len(points), 1))
     apart = fit._replace(images=fit.images[:, :, None], operator=steady)
     values, slopes = steady(apart.images), coarse.slopes(apart)

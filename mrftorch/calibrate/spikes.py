@@ -12,7 +12,7 @@ from mrftorch.scan import Scan, radii
 
 # Ratios of power. A suspect stands out from its ring of k-space, and a spike also from the model's guess.
 _ABOVE_RING, _ABOVE_NOISE, _ABOVE_FIT = 4.0, 40.0, 16.0
-_STRONG = 0.99
+_STRONG, _WITNESS_CELLS = 0.99, (0.4, 1.5)
 _FEWEST_FRAMES, _FEWEST_WITNESSES, _MOST_SUSPECTS, _SURVEYED, _RANK = 16, 6, 2000, 2**18, 5
 
 
@@ -55,18 +55,15 @@ def _spikes(scan: Scan, data: Tensor, basis: Tensor) -> list[tuple[int, int, Ten
     suspects, noise = _suspects(scan, data)
     if not len(suspects):
         return []
-    size = data.real.new_tensor(scan.shape)
-    places = torch.stack([scan.positions(slice(f, f + 1))[0, s] for f, s in suspects.tolist()]) * size  # type: ignore[index]
+    places = torch.stack([_cells(scan, slice(f, f + 1))[0, s] for f, s in suspects.tolist()])
     near, cells = _near(scan, places)
     spikes = []
     for (frame, sample), place in zip(suspects.tolist(), places, strict=True):
         distance = torch.where(near[:, 0] == frame, math.inf, (cells - place).norm(dim=1))
         if len(distance) <= _FEWEST_WITNESSES:
             continue
-        frames, samples = near[
-            distance
-            <= max(0.4, min(1.5, distance.kthvalue(4 * _RANK if len(distance) > 4 * _RANK else 1).values))
-        ].T
+        enough = distance.kthvalue(4 * _RANK if len(distance) > 4 * _RANK else 1).values
+        frames, samples = near[distance <= enough.clamp(*_WITNESS_CELLS)].T
         own, seen = (each.to(basis.dtype) for each in (data[frame, :, sample], data[frames, :, samples]))
         guess, spread = torch.zeros_like(own), noise
         if len(frames) >= _FEWEST_WITNESSES:
@@ -92,14 +89,8 @@ def _suspects(scan: Scan, data: Tensor) -> tuple[Tensor, float]:
     # All of the centre, where the samples are few, and a part of the rest.
     stride = 1 + 2 * (frames * samples // _SURVEYED // 2)
     centre = (rings <= 3).flatten().nonzero()[:, 0]
-    some = torch.cat(
-        [
-            centre,
-            torch.arange(
-                0, rings.numel(), stride + (samples % stride == 0) * (stride > 1), device=centre.device
-            ),
-        ]
-    )
+    stride += stride > 1 and samples % stride == 0
+    some = torch.cat([centre, torch.arange(0, rings.numel(), stride, device=centre.device)])
     strong, usual = _quantiles(power.flatten()[some], rings.flatten()[some].long(), int(rings.max()) + 1)
     noise = float(usual.min())
     limits = (_ABOVE_RING * strong).clamp(min=_ABOVE_NOISE * noise)
@@ -134,11 +125,17 @@ def _near(scan: Scan, places: Tensor) -> tuple[Tensor, Tensor]:
         marked = marked | marked.roll(1, axis) | marked.roll(-1, axis)
     numbers, cells = [], []
     for some in pieces(scan.frames, places.new_empty(scan.kspace.shape[-1], 8)):
-        points = scan.positions(some) * size  # type: ignore[operator]
+        points = _cells(scan, some)
         frame, sample = marked[points.round().long().unbind(-1)].nonzero().T
         numbers.append(torch.stack([frame + some.start, sample], 1))
         cells.append(points[frame, sample])
     return torch.cat(numbers), torch.cat(cells)
+
+
+def _cells(scan: Scan, frames: slice) -> Tensor:
+    places = scan.positions(frames)
+    assert places is not None
+    return places * places.new_tensor(scan.shape)
 
 
 def _power(values: Tensor, coil_axis: int = -1) -> Tensor:

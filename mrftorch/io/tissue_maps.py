@@ -48,7 +48,8 @@ def read_tissue_maps(path: Path, unit: str | None, setting: str, unit_setting: s
         if not (density := file.called("pd", "m0")):
             raise InputError(f"{setting}: {path} has no pd. It holds {file.contents()}.")
         maps["pd"] = to_tensor(file[density[0]].load(holes=True)).squeeze().nan_to_num()
-        maps |= {"phase": read(f"{path}:{name}") for name in file.called("phase")[:1]}
+        if phases := file.called("phase"):
+            maps["phase"] = read(f"{path}:{phases[0]}")
         has_mask = bool(file.called("mask"))
     _require_alike(maps, path, setting)
     phase, size = maps.pop("phase", torch.zeros(())), maps["pd"].abs()

@@ -290,7 +290,7 @@ class LinearOperator(nn.Module):
         return in_precision_of(self.coil_maps, like).split(1, -len(self.shape) - 1)
 
     def _root_weights(self, like: Tensor) -> Tensor | None:
-        """`(*batch, frames, samples)`. They meet one coil at a time, so that k-space is never copied whole."""
+        """`(*batch, frames, samples)`. They meet one coil at a time, so that k-space is never copied."""
         return None if self.weights is None else in_precision_of(self.weights[..., 0, :], like).sqrt()
 
     def _checked_images(self, images: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Whether maps can be trusted, judged from the data alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,8 @@ from mrftorch.scan import Scan, Series
 
 # Above this share, explanations are tried. Good simulated scans leave about 1%.
 _SUSPECT = 0.02
+# The same for the dearer ones.
+_VERY_SUSPECT = 0.025
 # Above these, a fit is poor even without an explanation. Images carry the errors of whatever made them.
 KSPACE_LIMIT, IMAGE_LIMIT = 0.05, 0.1
 # Voxels fainter than this share of the bright ones hold little but noise.
@@ -21,7 +24,7 @@ _FAINT = 0.2
 _MANY_AT_THE_EDGE, _MANY_HOLES = 0.3, 0.01
 _CAUSES = (
     "Check the schedule (sequence.schedule), the inversion (sequence.inversion_ms), the kind of sequence, "
-    "the order of the arms (data.trajectory) and the grid (dictionary.*). Motion and spikes also do this"
+    "the order of the arms (data.trajectory) and the grid (dictionary.*)"
 )
 
 
@@ -41,7 +44,12 @@ class Fit(NamedTuple):
 
 @torch.no_grad()
 def check_fit(
-    scan: Scan | Series, estimate: Reconstruction, dictionary: Dictionary, *, limit: float | None = None
+    scan: Scan | Series,
+    estimate: Reconstruction,
+    dictionary: Dictionary,
+    *,
+    limit: float | None = None,
+    other_cause: Callable[[], str | None] | None = None,
 ) -> Fit:
     """Compare a scan with what its maps predict, and if they disagree, look for the cause.
 
@@ -51,6 +59,7 @@ def check_fit(
         dictionary: The one that it was matched to.
         limit: The unexplained share above which to warn even if no mistake can be named. By default 5% for
             k-space and 10% for images.
+        other_cause: Asked for a cause, in words, if the fit is suspect and the model is not to blame.
 
     >>> import mrftorch as mrf
     >>> atoms = mrf.Dictionary(torch.eye(3, 20), {"t1": torch.tensor([1.0, 2.0, 3.0])})
@@ -61,6 +70,8 @@ def check_fit(
     """
     misfit, warnings = misfit_of(scan, estimate), {}
     cause = explain(scan, estimate, dictionary) if misfit.total > _SUSPECT and scan.frames > 1 else None
+    if cause is None and other_cause is not None and misfit.total > _VERY_SUSPECT:
+        cause = other_cause()
     if limit is None:
         limit = IMAGE_LIMIT if isinstance(scan, Series) else KSPACE_LIMIT
     if cause or misfit.total > limit:

@@ -22,7 +22,9 @@ def least_squares(
     energy = inner(left, left)
     for _ in range(iterations):
         curved = operator.normal(direction)
-        step = energy / inner(direction, curved)
+        # An approximate `normal` can bend the wrong way, along what the data hardly see.
+        curvature = inner(direction, curved)
+        step = torch.where(curvature > 1e-30, energy / curvature, 0)
         images, left, before = images + step * direction, left - step * curved, energy
         energy = inner(left, left)
         direction = left + energy / before * direction

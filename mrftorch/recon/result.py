@@ -60,7 +60,8 @@ class Result(Reconstruction):
         warnings: From the kind of each fault to its message; empty for a good run.
         std: With `uncertainty`, the standard deviation of each map.
         residual: What the fit leaves of each voxel's signal, as a fraction of it.
-        metrics: Sizes, costs and seconds, under their names in `metrics.json`.
+        motion: With `correct_motion`, each frame's pose, as in `Scan`.
+        metrics: Sizes, costs, corrections and seconds, under their names in `metrics.json`.
 
     >>> import torch, mrftorch as mrf
     >>> atoms = mrf.Dictionary(torch.eye(3, 20), {"t1": torch.tensor([0.5, 1.0, 2.0])})
@@ -74,4 +75,5 @@ class Result(Reconstruction):
     warnings: dict[str, str]
     std: dict[str, Tensor]
     residual: Tensor
+    motion: Tensor | None
     metrics: dict[str, Any]

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from tests.calibrate.small_scans import SHAPE, error, ideal, scanned, solved
 
 import mrftorch as mrf
 from mrftorch.operators import OffResonance
 from mrftorch.phantoms.faults import field_map
+from tests.calibrate.small_scans import SHAPE, error, ideal, scanned, solved
 
 
 def direct(images, points, b0, times):

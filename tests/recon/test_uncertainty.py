@@ -23,7 +23,9 @@ def scanned(kind, snr_db):
     if kind == "spiral":
         places = {"trajectory": trajectories.spiral(SHAPE, FRAMES, 8).float()}
     operator = mrf.Scan(torch.empty(0), SHAPE, coil_maps=maps, **places).operator()
-    return mrf.Scan(phantoms.simulate_scan(HEAD, MODEL, operator, snr_db=snr_db), SHAPE, coil_maps=maps, **places)
+    return mrf.Scan(
+        phantoms.simulate_scan(HEAD, MODEL, operator, snr_db=snr_db), SHAPE, coil_maps=maps, **places
+    )
 
 
 @pytest.mark.parametrize(("kind", "snr_db"), [("spiral", 20), ("spiral", 40), ("rows", 20), ("rows", 40)])

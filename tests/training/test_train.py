@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from experiments.training.loop import Trainer
+from experiments.training.scans import TrainingScans
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -14,8 +16,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from experiments import network_evaluation
 from experiments.common import tissue_grid
 from experiments.train import train
-from experiments.training.loop import Trainer
-from experiments.training.scans import TrainingScans
 from mrftorch.errors import DivergenceError, InputError
 from mrftorch.phantoms import brain
 from tests.nn.problems import small_dictionary, small_model
