@@ -7,6 +7,7 @@ HEAD numbers the drawn head and the in vivo volume. The method was tuned on 1.
 
 import sys
 from itertools import product
+from typing import Any
 
 import torch
 
@@ -19,10 +20,10 @@ from mrftorch.physics.trains import fisp_schedule
 _SIZE, _FRAMES, _COILS = 96, 500, 4
 
 
-def coverage(head: phantoms.Phantom, sampling: str, snr_db: float, **settings: str) -> list[float]:
+def coverage(head: phantoms.Phantom, sampling: str, snr_db: float, **settings: Any) -> list[float]:
     """For T1 and T2, with the defaults of `reconstruct` and estimated coil maps."""
     shape, model = tuple(head.mask.shape), mrf.FISP(fisp_schedule(_FRAMES))
-    places = {
+    places: Any = {
         "spiral": {"trajectory": trajectories.spiral(shape, _FRAMES, 24).float()},
         "Cartesian": {"rows": mrf.EPI.random(shape, _FRAMES, 12).rows},
     }[sampling]

@@ -29,7 +29,7 @@ from mrftorch.physics.trains import fisp_schedule
 
 _SHAPE, _FRAMES, _ARMS, _READOUT_S = (120, 120), 600, 48, 6e-3
 _OUTPUT = Path("outputs/benchmarks")
-_LEFT_ALONE = {"correct_b0": False, "correct_spikes": False}
+_LEFT_ALONE: dict[str, Any] = {"correct_b0": False, "correct_spikes": False}
 _ALL = "All four"
 
 

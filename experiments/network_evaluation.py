@@ -1,176 +1,143 @@
-"""Compare a trained network with IPG and with total variation, on anatomy that it never saw.
+"""Compare a trained network with the default solver and the best classical setting, on unseen volumes.
 
-python -m experiments.network_evaluation outputs/training simulated
-python -m experiments.network_evaluation outputs/training spiral-brain
+    python -m experiments.network_evaluation outputs/training
 
-The first simulates scans of the BrainWeb slices and of in vivo maps, sampled as in the training's validation.
-The second takes the four-coil scan of the reference data, so the network must be trained for its schedule.
+The training must have held out two volumes or more. The first tunes the classical solver, as it served the
+training's validation; the others are reported. They are scanned as in that validation, with the coil maps
+estimated from the scan.
 """
 
-import argparse
 import sys
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-import scipy.io
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 import mrftorch as mrf
-from experiments.common import RAW_DATA_DEFAULTS, reference_data, tissue_grid
-from experiments.spiral_scan import SpiralScan
-from experiments.training.parts import sampling
-from experiments.training.scans import validation_head
+from experiments.common import relative_errors
 from mrftorch._runtime.settings import filled
-from mrftorch.app.sequences import build_model
+from mrftorch.app.sequences import standalone_model
 from mrftorch.app.settings import Sequence
-from mrftorch.errors import InputError
+from mrftorch.dictionary.axes import grid_values
+from mrftorch.dictionary.dictionary import Model
 from mrftorch.io.checkpoint import load_network, load_training_state
-from mrftorch.operators import LinearOperator
-from mrftorch.phantoms import BRAINWEB, ErrorMeasure, Errors, Phantom, from_labels, from_maps, simulate_scan
-from mrftorch.physics.models import SignalModel
+from mrftorch.phantoms import Phantom, simulate_scan
 from mrftorch.recon.loop import Progress
 from mrftorch.recon.priors import JointTotalVariation
-from mrftorch.recon.refine_tangent import TangentStep
-from mrftorch.recon.result import Reconstruction
+from mrftorch.training.heads import read_volumes
+from mrftorch.training.parts import sampling
+from mrftorch.training.settings import Settings
 
-Solver = Callable[[Tensor, LinearOperator], Reconstruction]
+Solver = Callable[[mrf.Scan], mrf.Reconstruction]
 
-_STRENGTHS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
-_TUNING_ITERATIONS = 40
-_CONVERGED_ITERATIONS = 150
-_SPIRAL_BRAIN_SNR_DB = 30
-
-
-class Case(NamedTuple):
-    kspace: Tensor
-    measure: ErrorMeasure
+RANKS, STRENGTHS, MOST_ITERATIONS = (4, 5, 6, 8), (0.5, 0.7, 0.9, 1.2, 1.6), 30
+# T1 and T2 of no tissue in the training, in discs of this radius.
+_LESIONS, _RADIUS = ((2.5, 0.025), (0.25, 0.2)), 2.5
 
 
-def simulated(
-    phantom: Phantom, model: SignalModel, operator: LinearOperator, snr_db: float, seed: int
-) -> Case:
-    return Case(
-        simulate_scan(phantom, model, operator, snr_db=snr_db, seed=seed), ErrorMeasure(phantom, model)
-    )
+def scanned(head: Phantom, model: Model, settings: Settings, frames: int, seed: int) -> mrf.Scan:
+    shape, wanted = tuple(head.mask.shape), settings.validation
+    operator = sampling(settings.scans, shape, frames, wanted.ratio)
+    kspace = simulate_scan(head, model, operator, snr_db=wanted.snr_db, seed=seed)
+    places = {name: getattr(operator, name, None) for name in ("trajectory", "rows")}
+    return mrf.Scan(kspace, shape, places["trajectory"], places["rows"])
 
 
-def brainweb(folder: Path, size: int) -> dict[str, Phantom]:
-    """The three slices, each in the middle of the same square field of view."""
-    slices = scipy.io.loadmat(folder / "anatomy" / "brain2D.mat")
-    side, phantoms = max(slices["axial"].shape), {}
-    for name in ("axial", "coronal", "sagittal"):
-        square = np.pad(slices[name], [((side - length) // 2,) * 2 for length in slices[name].shape])
-        phantoms[f"BrainWeb {name}"] = from_labels(torch.from_numpy(square), BRAINWEB, shape=(size, size))
-    return phantoms
+def tuned(scan: mrf.Scan, head: Phantom, model: Model) -> tuple[str, Solver]:
+    """IPG with total variation, at the rank, strength, iterations and refinement that suit `head` best."""
+    grid: dict[str, Any] = grid_values()
+    dictionaries = {rank: mrf.Dictionary.simulate(model, rank=rank, **grid) for rank in RANKS}
+    scan, scores = mrf.calibrate.estimate_coil_maps(scan, dictionaries[RANKS[-1]].basis), {}
+    projections = {rank: mrf.ConeProjection(each, 0.0) for rank, each in dictionaries.items()}
+
+    def error(estimate: mrf.Reconstruction) -> float:
+        t1, t2 = relative_errors(estimate.maps, head.maps, head.mask)
+        return t1 * t2
+
+    def score(rank: int, strength: float, progress: Progress) -> None:
+        scores[rank, strength, progress.iteration] = error(progress.estimate)
+
+    for rank, strength in product(RANKS, STRENGTHS):
+        ipg = mrf.IPG(projections[rank], MOST_ITERATIONS, prior=JointTotalVariation(strength))
+        ipg(scan.kspace, scan.operator(), callback=partial(score, rank, strength))
+    rank, strength, iterations = min(scores, key=scores.__getitem__)
+    ipg = mrf.IPG(projections[rank], iterations, prior=JointTotalVariation(strength))
+    estimate = ipg(scan.kspace, scan.operator())
+    refinements = [each(dictionaries[rank]) for each in (mrf.nn.TangentStep, mrf.GaussNewton)]
+    refine = min(refinements, key=lambda each: error(each(estimate)))
+
+    def solver(scan: mrf.Scan) -> mrf.Reconstruction:
+        scan = mrf.calibrate.estimate_coil_maps(scan, dictionaries[RANKS[-1]].basis)
+        return refine(ipg(scan.kspace, scan.operator()))
+
+    return f"rank {rank}, strength {strength}, {iterations} iterations, {type(refine).__name__}", solver
 
 
-def tuned_baselines(
-    project: mrf.ConeProjection, iterations: int, operator: LinearOperator, cases: list[Case]
-) -> dict[str, Solver]:
-    """IPG with and without total variation, with the settings that give the lowest errors on `cases`."""
-    scores: dict[tuple[float, int], float] = {}
-    most = max(iterations, _TUNING_ITERATIONS)
-    for strength in _STRENGTHS:
-        for case in cases:
-
-            def score(progress: Progress, strength: float = strength, case: Case = case) -> None:
-                errors, key = case.measure(progress.estimate), (strength, progress.iteration)
-                scores[key] = scores.get(key, 0) + errors.t1_relative + errors.t2_relative
-
-            ipg = mrf.IPG(project, most, tolerance=0, prior=JointTotalVariation(strength))
-            ipg(case.kspace, operator, callback=score)
-
-    def best(allowed: Callable[[float, int], bool]) -> tuple[float, int]:
-        return min((key for key in scores if allowed(*key)), key=scores.__getitem__)
-
-    chosen = {
-        "IPG": (0.0, iterations),
-        "IPG stopped at its best": best(lambda strength, _: strength == 0),
-        "IPG converged": (0.0, _CONVERGED_ITERATIONS),
-        "Total variation, as many iterations": best(
-            lambda strength, count: strength > 0 and count == iterations
-        ),
-        "Total variation, tuned": best(lambda strength, _: strength > 0),
-    }
-    refine = TangentStep(project.dictionary)
-    return {
-        f"{name} ({count} iterations{f', strength {strength}' if strength else ''})": mrf.IPG(
-            project, count, tolerance=0, prior=JointTotalVariation(strength), refine=refine
-        )
-        for name, (strength, count) in chosen.items()
-    }
-
-
-def print_table(title: str, solvers: dict[str, Solver], operator: LinearOperator, cases: list[Case]) -> None:
-    """Mean errors over `cases`, and how far the last solver's lie below the first one's."""
-    print(f"\n{title}\n\n| method | T1 (ms) | T2 (ms) | T1 | T2 |\n|---|---|---|---|---|")
-    rows = []
-    for name, solver in solvers.items():
-        each = torch.tensor([case.measure(solver(case.kspace, operator)) for case in cases])
-        mean = Errors(*each.mean(dim=0).tolist())
-        rows.append(each[:, 1:])
-        print(
-            f"| {name} | {1e3 * mean.t1_mae:.1f} | {1e3 * mean.t2_mae:.2f} | {mean.t1_relative:.2%} | "
-            f"{mean.t2_relative:.2%} |",
-            flush=True,
-        )
-    gains = {"on average": 1 - rows[-1].mean(dim=0) / rows[0].mean(dim=0)}
-    if len(cases) > 1:
-        gains["at the least"] = (1 - rows[-1] / rows[0]).amin(dim=0)
-    for name, gain in gains.items():
-        print(
-            f"| Network below IPG, {name} | " + " | ".join(f"{share:.0%}" for share in gain.tolist()) + " |"
-        )
+def with_lesions(head: Phantom) -> tuple[Phantom, list[Tensor]]:
+    """The head with each lesion in one half of it, where the tissue is most even; and their voxels."""
+    t1, maps, discs = head.maps["t1"], dict(head.maps), []
+    mean = partial(avg_pool2d, kernel_size=9, stride=1, padding=4)
+    spread = (mean(t1[None] ** 2) - mean(t1[None]) ** 2 + 10 * mean((~head.mask).float()[None]))[0]
+    rows, columns = torch.meshgrid(*map(torch.arange, t1.shape), indexing="ij")
+    for half, values in enumerate(_LESIONS):
+        place = int(torch.where(2 * columns // t1.shape[1] == half, spread, torch.inf).argmin())
+        row, column = divmod(place, t1.shape[1])
+        discs.append((rows - row) ** 2 + (columns - column) ** 2 <= _RADIUS**2)
+        for name, value in zip(("t1", "t2"), values, strict=True):
+            maps[name] = torch.where(discs[-1], value, maps[name])
+    return replace(head, maps=maps), discs
 
 
 @torch.no_grad()
-def evaluate(run: Path, study: str, reference: Path) -> None:
-    file, scan = run / "checkpoint.npz", SpiralScan.load(reference)
-    settings = load_training_state(file).notes["settings"]
-    in_vivo = from_maps({name: scan.truth[name] for name in ("t1", "t2", "pd")}, mask=scan.truth["mask"])
-    size = len(in_vivo.mask)
+def evaluate(folder: Path) -> None:
+    file = folder / "checkpoint.npz"
+    notes = load_training_state(file).notes
+    settings = filled(Settings, notes["settings"])
+    if settings.maps.path is None or settings.maps.held_out < 2 or settings.network.b1 is not None:
+        raise mrf.InputError(f"Train {folder} with maps.path, maps.held_out=2 or more, and no network.b1.")
+    model = standalone_model(filled(Sequence, notes["settings"], "sequence."))
+    scan_of = partial(scanned, model=model, settings=settings)
+    frames = load_network(file, model).project.dictionary.frames
+    tuning, *unseen = read_volumes(settings.maps)[1]
+    head = tuning[len(tuning) // 2]
+    words, classical = tuned(scan_of(head, frames=frames, seed=0), head, model)
+    solvers: dict[str, Solver] = {
+        "default": partial(mrf.reconstruct, model=model),
+        f"best classical ({words})": classical,
+        "network": partial(mrf.reconstruct, model=model, solver="network", checkpoint=str(file)),
+    }
+    heads = [volume[len(volume) * quarter // 4] for volume in unseen for quarter in (1, 3)]
+    errors = torch.zeros(len(heads), len(solvers), 2)
+    for number, head in enumerate(heads):
+        scan = scan_of(head, frames=frames, seed=1 + number)
+        errors[number] = torch.tensor(
+            [relative_errors(solver(scan).maps, head.maps, head.mask) for solver in solvers.values()]
+        )
+    head, discs = with_lesions(heads[0])
+    scan = scan_of(head, frames=frames, seed=1)
 
-    if study == "simulated":
-        model, snr_db = build_model(filled(Sequence, settings, "sequence.")), settings["validation.snr_db"]
-        ratio, coils = settings["validation.ratio"], settings["scans.coils"]
-        operator = sampling(settings["scans.sampling"], size, model.schedule.frames, ratio, coils)
-        groups = {"BrainWeb slices": list(brainweb(reference, size).values()), "In vivo maps": [in_vivo]}
-        tests = {
-            title: [
-                simulated(phantom, model, operator, snr_db, 100 + n) for n, phantom in enumerate(phantoms)
-            ]
-            for title, phantoms in groups.items()
-        }
-    else:
-        model, snr_db = scan.model, _SPIRAL_BRAIN_SNR_DB
-        operator = mrf.NUFFT(scan.trajectory, scan.shape, scan.truth["coil_maps"])
-        tests = {"The spiral-brain scan": [Case(scan.kspace, ErrorMeasure(in_vivo, model))]}
-
-    network = load_network(file, model)
-    dictionary = mrf.Dictionary.simulate(model, rank=RAW_DATA_DEFAULTS["rank"], **tissue_grid())
-    project = mrf.ConeProjection(dictionary, RAW_DATA_DEFAULTS["epsilon"])
-    tuning = [
-        simulated(validation_head(size, number), model, operator, snr_db, number) for number in range(2)
-    ]
-    solvers = tuned_baselines(project, network.iterations, operator, tuning)
-    solvers[f"Network ({network.iterations} iterations)"] = network
-    for title, cases in tests.items():
-        print_table(title, solvers, operator, cases)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("run", type=Path, help="the folder of a training")
-    parser.add_argument("study", choices=["simulated", "spiral-brain"])
-    arguments = parser.parse_args()
-    try:
-        evaluate(arguments.run, arguments.study, reference_data())
-    except InputError as error:
-        sys.exit(f"Error: {error}")
+    print(f"{frames} frames, {len(heads)} slices, {notes['step']} steps, {notes['seconds'] / 60:.0f} min\n")
+    lesions = " | ".join(f"lesion of {1e3 * t1:g} / {1e3 * t2:g} ms" for t1, t2 in _LESIONS)
+    print(f"| method | T1 / T2 error (%) | {lesions} |\n|---|--:|--:|--:|")
+    for (name, solver), (t1, t2) in zip(solvers.items(), errors.mean(0), strict=True):
+        maps = solver(scan).maps
+        found = [
+            " / ".join(f"{1e3 * maps[each][disc].median():.0f}" for each in ("t1", "t2")) for disc in discs
+        ]
+        print(f"| {name} | {t1:.2f} / {t2:.2f} | {' | '.join(found)} |")
+    ratios = {
+        "mean": errors[:, 2].mean(0) / errors[:, 1].mean(0),
+        "worst": (errors[:, 2] / errors[:, 1]).amax(0),
+    }
+    for name, (t1, t2) in ratios.items():
+        print(f"| network over best classical, {name} | {t1:.2f} / {t2:.2f} | | |")
 
 
 if __name__ == "__main__":
-    main()
+    evaluate(Path(sys.argv[1]))

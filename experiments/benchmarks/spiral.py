@@ -76,7 +76,8 @@ def _barts(case: str, scan: SpiralScan) -> Iterator[Row]:
     if shutil.which("bart") is None:
         yield skipped(case, "BART", "bart")
         return
-    project = mrf.ConeProjection(mrf.Dictionary.simulate(scan.model, rank=_BARTS_RANK, **grid_values()))
+    grid: dict[str, Any] = grid_values()
+    project = mrf.ConeProjection(mrf.Dictionary.simulate(scan.model, rank=_BARTS_RANK, **grid))
     assert project.dictionary.basis is not None
     with tempfile.TemporaryDirectory() as folder:
         bart = Bart(

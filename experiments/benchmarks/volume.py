@@ -1,6 +1,7 @@
 """Time and peak memory of 3-D scans, from k-space to maps. Each is simulated in its own fresh process."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -17,7 +18,7 @@ from mrftorch.physics.trains import fisp_schedule
 
 _FRAMES, _ITERATIONS, _SNR_DB = 500, 10, 30
 _Shape = tuple[int, int, int]
-_TRAJECTORIES = {
+_TRAJECTORIES: dict[str, Callable[[_Shape], torch.Tensor]] = {
     "stack of spirals": partial(spiral, frames=_FRAMES, ratio=32),
     "3-D radial": partial(radial, frames=_FRAMES, ratio=400),
     "interleaved stack": lambda shape: _interleaved_stack(shape, arms=48, skip=5),

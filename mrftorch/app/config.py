@@ -180,6 +180,8 @@ def _why_idle(key: str, values: dict[str, Any], data: Data) -> str | None:
         return "there is no data.b0_map"
     if key == "data.b0_hz" and values["data.b0_map"]:
         return "the field comes from data.b0_map"
+    if key == "data.motion_at" and values["data.motion"] is None:
+        return "there is no data.motion"
     if key == "data.truth_unit" and values["data.truth"] is None:
         return "there is no data.truth"
     return None

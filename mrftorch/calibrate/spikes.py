@@ -71,7 +71,7 @@ def _spikes(scan: Scan, data: Tensor, basis: Tensor) -> list[tuple[int, int, Ten
             fitted = torch.linalg.pinv(terms, rtol=0.05) @ seen
             guess = basis[frame, : terms.shape[1]] @ fitted
             spread = max(noise, float(_power(seen - terms @ fitted).quantile(0.75)))
-        if _power(own - guess) > max(_ABOVE_FIT * spread, _power(guess)):
+        if _power(own - guess) > _power(guess).clamp(min=_ABOVE_FIT * spread):
             spikes.append((frame, sample, guess))
     return spikes
 

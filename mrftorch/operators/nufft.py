@@ -80,8 +80,7 @@ class NUFFT(LinearOperator):
             visits.index_add_(0, self._interleaf, points.new_ones(self.frames))
             visits, stack = visits.repeat_interleave(self.samples), self._stack(points)
             parts = [(stack.within(points, members), visits[members]) for members in stack.members()]
-            areas = _once_each(parts, lambda *part: density_weights(*part, stack.shape))
-            self._areas[:] = [stack.in_order(areas)]
+            self._areas[:] = [stack.in_order(_once_each(parts, partial(density_weights, shape=stack.shape)))]
         return (self.frames * self._areas[0]).reshape(-1, 1, self.samples)[self._interleaf]
 
     def _is_orthonormal(self, like: Tensor) -> bool:

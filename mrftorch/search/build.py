@@ -34,7 +34,7 @@ def build(rows: Array, half: int) -> tuple[Array, Array]:
     """The level and parent of each row. The root, the row nearest to the mean, has parent −1."""
     everyone, zero = np.arange(len(rows)), np.zeros(1, np.int64)
     mean = rows.mean(axis=0, dtype=np.float64, keepdims=True).astype(rows.dtype)
-    root = distances(mean, zero, rows, everyone, half).argmin(keepdims=True)
+    root = distances(mean, zero, rows, everyone, half).argmin(0, keepdims=True)
     sigma, largest = float(distances(rows, root, rows, everyone, half).max()), np.finfo(rows.dtype).max
     if not 2 * sigma < np.sqrt(largest):
         raise InputError(

@@ -53,7 +53,12 @@ def search(
             result.numpy()[first + wanted] = found
 
     size = _TILE * (1 + _NUMBERS_AT_ONCE // (_TILE * width))
-    run_in_chunks(lambda i, j: [work(k, min(k + size, j)) for k in range(i, j, size)], len(queries), _TILE)
+
+    def share(first: int, last: int) -> None:
+        for start in range(first, last, size):
+            work(start, min(start + size, last))
+
+    run_in_chunks(share, len(queries), _TILE)
     return results
 
 

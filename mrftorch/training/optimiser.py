@@ -1,5 +1,7 @@
 """Adam, with Muon's orthogonal steps for the hidden convolutions, which learn in fewer steps that way."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ class Optimiser:
     """Torch has Muon only for matrices, and only in its newer versions."""
 
     def __init__(self, network: UnrolledNetwork) -> None:
-        layers = network.prior.layers[:-1] if isinstance(network.prior, ResidualPrior) else ()
+        layers: list[Any] = [*network.prior.layers][:-1] if isinstance(network.prior, ResidualPrior) else []
         self.hidden = [layer.weight for layer in layers if hasattr(layer, "weight")]
         self.momenta = [torch.zeros_like(weight) for weight in self.hidden]
         others = [each for each in network.parameters() if all(each is not weight for weight in self.hidden)]

@@ -43,7 +43,8 @@ def new_network(shape: Network, model: Model) -> UnrolledNetwork:
         for name, low, high in (("t1", 0.05, 5), ("t2", 0.01, 4))
     }
     if shape.b1 is not None:
-        axes["b1"] = torch.linspace(*shape.b1, 1 + math.ceil((shape.b1[1] - shape.b1[0]) / _B1_STEP - 1e-6))
+        low, high = shape.b1
+        axes["b1"] = torch.linspace(low, high, 1 + math.ceil((high - low) / _B1_STEP - 1e-6))
     grid: dict[str, Any] = parameter_grid(**axes)
     dictionary = Dictionary.simulate(model, rank=shape.rank, **grid)
     prior = ResidualPrior(shape.rank, width=shape.width, depth=shape.depth)

@@ -59,7 +59,7 @@ class TrainingScans(Dataset[Example]):
         if isinstance(self.heads, RandomHeads):
             head = self.heads[step // _STEPS_PER_HEAD + int(random.integers(_HEADS_IN_USE))]
         else:
-            head = self.heads[random.integers(len(self.heads))]
+            head = self.heads[int(random.integers(len(self.heads)))]
         maps, mask = _patch(head, self.settings.scans.size, random)
         maps = _varied(maps, random)
         if self.settings.network.b1 is not None:
@@ -68,7 +68,8 @@ class TrainingScans(Dataset[Example]):
         choice = np.random.default_rng([_SAMPLING, self.settings.seed, step]).integers(len(self.operators))
         kspace = self.operators[choice](coefficients)
         parts = torch.view_as_real(kspace)
-        deviation = parts.square().mean().sqrt() * 10 ** (-random.uniform(*self.settings.scans.snr_db) / 20)
+        lowest, highest = self.settings.scans.snr_db
+        deviation = parts.square().mean().sqrt() * 10 ** (-random.uniform(lowest, highest) / 20)
         parts += deviation * torch.from_numpy(random.standard_normal(parts.shape, np.float32))
         return Example(kspace, int(choice), maps, mask, coefficients)
 
@@ -102,7 +103,9 @@ def _varied(maps: dict[str, Tensor], random: np.random.Generator) -> dict[str, T
     size = len(maps["pd"])
     rows, columns = torch.meshgrid(*[torch.arange(size) - size / 2] * 2, indexing="ij")
     centre, radius = random.uniform(-0.4 * size, 0.4 * size, 2), random.uniform(1, 6)
-    lesion = (radius - torch.hypot(rows - centre[0], columns - centre[1])).clamp(0, 1) * random.integers(2)
+    lesion = (radius - torch.hypot(rows - centre[0], columns - centre[1])).clamp(0, 1) * int(
+        random.integers(2)
+    )
     maps = {
         name: image * _OVERALL ** random.uniform(-1, 1) * _LESION ** (random.uniform(-1, 1) * lesion)
         for name, image in maps.items()

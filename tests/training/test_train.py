@@ -2,28 +2,33 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from experiments.training.loop import Trainer
-from experiments.training.scans import TrainingScans
 from hydra import compose, initialize_config_module
-from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import mrftorch as mrf
 from experiments import network_evaluation
-from experiments.common import tissue_grid
-from experiments.train import train
+from mrftorch._runtime.settings import filled
+from mrftorch.app.train import register, train
 from mrftorch.errors import DivergenceError, InputError
-from mrftorch.phantoms import brain
-from tests.nn.problems import small_dictionary, small_model
+from mrftorch.io.checkpoint import load_training_state
+from mrftorch.phantoms import brain, coil_maps, simulate_scan
+from mrftorch.physics.trains import fisp_schedule
+from mrftorch.training.heads import RandomHeads, read_volumes
+from mrftorch.training.parts import new_network
+from mrftorch.training.scans import TrainingScans
+from mrftorch.training.settings import Maps, Settings
 
+MODEL = mrf.FISP(fisp_schedule(100))
 TINY = [
     "sequence.frames=100",
     "network={rank:4,grid:12,iterations:2,width:8,depth:1}",
-    "scans={ratios:[2,4],size:12,head_size:[16,20],snr_db:[15,20]}",
+    "scans={ratios:[2,4],coils:2,size:12,head_size:[16,20],snr_db:[15,20]}",
     "validation={size:20,ratio:4,snr_db:17}",
     "steps=6",
     "save_every=2",
@@ -31,8 +36,20 @@ TINY = [
 
 
 def settings_for(folder, *overrides):
-    with initialize_config_module("experiments.training", version_base="1.3"):
-        return OmegaConf.to_object(compose("config", [*TINY, f"folder='{folder}'", *overrides]))
+    register()
+    with initialize_config_module("mrftorch.conf", version_base="1.3"):
+        return compose("train", [*TINY, f"folder='{folder}'", *overrides])
+
+
+def volumes_in(folder, count=3):
+    """Each has two slices, and a density that tells its number."""
+    folder.mkdir()
+    for number in range(count):
+        heads = [brain((24, 24), seed=2 * number + each).maps for each in range(2)]
+        t1, t2, density = (torch.stack([head[name] for head in heads]) for name in ("t1", "t2", "pd"))
+        density = density.abs() / density.abs().max() * (1 + number)
+        np.savez(folder / f"volume{number}.npz", t1_ms=1e3 * t1, t2_ms=1e3 * t2, pd=density)
+    return folder
 
 
 def weights(folder):
@@ -53,17 +70,17 @@ def unbroken(tmp_path_factory):
 
 def test_an_interrupted_training_resumes_to_the_same_weights(unbroken, tmp_path, monkeypatch):
     train(settings_for(tmp_path, "stop_after_s=0"))
-    after_one_step, batch = weights(tmp_path), TrainingScans.batch
+    after_one_step, example = weights(tmp_path), TrainingScans.__getitem__
 
-    def interrupt(self, step, members):
-        if step == 5:
+    def interrupt(self, number):
+        if number == 10:
             raise KeyboardInterrupt
-        return batch(self, step, members)
+        return example(self, number)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(TrainingScans, "batch", interrupt)
+        patch.setattr(TrainingScans, "__getitem__", interrupt)
         train(settings_for(tmp_path))
-    assert Trainer(settings_for(tmp_path)).step == 4
+    assert load_training_state(tmp_path / "checkpoint.npz").notes["step"] == 4
     train(settings_for(tmp_path))
     assert np.array_equal(weights(tmp_path), weights(unbroken))
     assert np.abs(after_one_step - weights(unbroken)).max() > 1e-3
@@ -108,7 +125,7 @@ def test_training_lowers_the_error_on_unseen_heads(tmp_path):
     # Heads large enough to have regions that a prior can average over.
     larger = ("scans.head_size=[64,64]", "scans.size=16", "validation.size=64", "validation.snr_db=12")
     train(settings_for(tmp_path / "before", *larger, "steps=1", "learning_rate=1e-9"))
-    train(settings_for(tmp_path / "after", *larger, "steps=90", "save_every=90", "learning_rate=0.02"))
+    train(settings_for(tmp_path / "after", *larger, "steps=200", "save_every=200", "learning_rate=0.01"))
     before, after = (events(tmp_path / run) for run in ("before", "after"))
     assert (
         after.Scalars("validation/t1_relative")[0].value
@@ -119,29 +136,69 @@ def test_training_lowers_the_error_on_unseen_heads(tmp_path):
     ] * 2
 
 
-def test_scans_have_their_snr_and_differ_between_steps_members_and_seeds(tmp_path):
-    scans, basis = (
-        settings_for(tmp_path, "scans.snr_db=[20,20]", "scans.ratios=[2]").scans,
-        small_dictionary().basis,
+@pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:This process .* is multi-threaded")
+def test_a_worker_gives_the_same_scans(unbroken, tmp_path):
+    train(settings_for(tmp_path, "workers=1"))
+    assert np.abs(weights(tmp_path) - weights(unbroken)).max() < 1e-4
+
+
+def test_scans_have_their_snr_and_differ_between_numbers_and_seeds():
+    given = {
+        "network.rank": 4,
+        "network.grid": 12,
+        "scans.ratios": [2],
+        "scans.snr_db": [20, 20],
+        "scans.size": 12,
+    }
+    settings = filled(Settings, given)
+    dictionary = new_network(settings.network, MODEL).project.dictionary
+    source, other = (
+        TrainingScans(replace(settings, seed=seed), RandomHeads([16, 20], seed), dictionary)
+        for seed in (0, 1)
     )
-    source, other = (TrainingScans(scans, small_model(), basis, seed) for seed in (0, 1))
-    batch = source.batch(3, range(2))
-    clean = source.operators[0][0](batch.truth.coefficients)
-    assert ((batch.kspace - clean).norm() / clean.norm()).item() == pytest.approx(0.1, rel=0.05)
-    assert torch.equal(source.batch(3, range(1, 2)).truth.t1[0], batch.truth.t1[1])
-    others = [batch.truth.t1[1], source.batch(4, range(1)).truth.t1[0], other.batch(3, range(1)).truth.t1[0]]
-    assert not any(torch.equal(batch.truth.t1[0], t1) for t1 in others)
+    clean = source.operators[0](source[3].coefficients)
+    assert ((source[3].kspace - clean).norm() / clean.norm()).item() == pytest.approx(0.1, rel=0.05)
+    assert not any(
+        torch.equal(source[3].maps["t1"], each.maps["t1"]) for each in (source[2], source[4], other[3])
+    )
+
+
+def test_maps_are_split_by_volume_and_read_in_their_unit(tmp_path):
+    trained, held_out = read_volumes(Maps(str(volumes_in(tmp_path / "maps")), None, 1))
+    assert [len(volume) for volume in trained + held_out] == [2, 2, 2]
+    torch.testing.assert_close(held_out[0][1].maps["t1"], brain((24, 24), seed=5).maps["t1"])
+    np.savez(tmp_path / "maps/bare.npz", t1=np.ones((8, 8)), t2=np.ones((8, 8)), pd=np.ones((8, 8)))
+    with pytest.raises(InputError, match=r"maps\.unit"):
+        read_volumes(Maps(str(tmp_path / "maps"), None, 1))
+
+
+def test_a_network_trained_with_b1_needs_the_map_and_uses_it(tmp_path):
+    train(settings_for(tmp_path, "network.b1=[0.7,1.3]", "steps=2"))
+    head, operator = brain((20, 20)), mrf.EPI.lattice((20, 20), 100, 1).with_coil_maps(coil_maps((20, 20), 3))
+    b1 = torch.full((20, 20), 0.8)
+    kspace = simulate_scan(replace(head, maps=head.maps | {"b1": b1}), MODEL, operator)
+    scan = mrf.Scan(kspace, (20, 20), rows=operator.rows, coil_maps=operator.coil_maps)
+
+    def error(b1):
+        maps = mrf.reconstruct(
+            replace(scan, b1=b1), MODEL, solver="network", checkpoint=str(tmp_path / "checkpoint.npz")
+        ).maps
+        return (maps["t2"] / head.maps["t2"] - 1)[head.mask].abs().median()
+
+    assert error(b1) < 0.5 * error(b1 / 0.8)
+    with pytest.raises(InputError, match="trained with B1 maps"):
+        error(None)
 
 
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("network.width=9", "holds a training with network.width=8, not 9"),
+        ("network.width=9", "Resume it with network.width=8"),
         ("sequence.inversion_ms=100", "another schedule"),
-        ("batch=0", "batch must be"),
+        ("batch=0", "batch is 0"),
         ("scans.size=64", "scans.size"),
         ("scans.snr_db=[30]", "lowest, highest"),
-        ("device=tpu", "not available"),
+        ("device=tpu", "device is"),
     ],
 )
 def test_wrong_settings_are_named(unbroken, override, message):
@@ -155,23 +212,21 @@ def test_a_training_that_blows_up_says_so_and_keeps_no_nan(tmp_path):
     assert not (tmp_path / "checkpoint.npz").exists() or np.isfinite(weights(tmp_path)).all()
 
 
-def test_the_evaluation_lists_every_method(unbroken, reference_data, monkeypatch, capsys):
-    shortened = {
-        "_STRENGTHS": (0, 1),
-        "_TUNING_ITERATIONS": 2,
-        "_CONVERGED_ITERATIONS": 3,
-        "tissue_grid": lambda: tissue_grid(12),
-    }
+def test_the_evaluation_lists_every_method(unbroken, tmp_path, monkeypatch, capsys):
+    shortened = {"RANKS": (4,), "STRENGTHS": (0.5, 1), "MOST_ITERATIONS": 3}
     for name, value in shortened.items():
         monkeypatch.setattr(network_evaluation, name, value)
-    monkeypatch.setattr(
-        network_evaluation, "validation_head", lambda size, number: brain((size, size), seed=number)
+    monkeypatch.setenv("MRFTORCH_CACHE", str(tmp_path / "cache"))
+    train(
+        settings_for(tmp_path, f"maps.path='{volumes_in(tmp_path / 'maps')}'", "maps.held_out=2", "steps=2")
     )
-    network_evaluation.evaluate(unbroken, "simulated", reference_data)
+    network_evaluation.evaluate(tmp_path)
     rows = re.findall(
-        r"^\| (?:IPG|Total|Network \().*\| ([\d.]+)% \| [\d.]+% \|$", capsys.readouterr().out, re.MULTILINE
+        r"^\| (default|best|network) (?:classical \(.*\) )?\| ([\d.]+) /",
+        capsys.readouterr().out,
+        re.MULTILINE,
     )
-    assert len(rows) == 12
-    assert all(1 < float(t1_error) < 60 for t1_error in rows)
-    with pytest.raises(InputError, match="trained on 100 frames"):
-        network_evaluation.evaluate(unbroken, "spiral-brain", reference_data)
+    assert [name for name, _ in rows] == ["default", "best", "network"]
+    assert all(1 < float(t1_error) < 60 for _, t1_error in rows)
+    with pytest.raises(InputError, match="held_out"):
+        network_evaluation.evaluate(unbroken)
