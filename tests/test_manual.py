@@ -98,13 +98,10 @@ def test_the_docstrings_examples_run(empty_folder):
 
 
 @pytest.mark.parametrize("package", hooks.PUBLIC)
-def test_every_public_name_has_a_docstring(package):
+def test_every_public_name_has_a_docstring_with_an_example(package):
     module = import_module(package)
     public = {name: value for name in module.__all__ if callable(value := getattr(module, name))}
-    # A dataclass without a docstring is given its signature as one.
-    assert not [
-        name for name, value in public.items() if (value.__doc__ or f"{name}(").startswith(f"{name}(")
-    ]
+    assert not [name for name, value in public.items() if ">>>" not in (value.__doc__ or "")]
 
 
 def test_the_reference_gets_a_row_for_every_setting():

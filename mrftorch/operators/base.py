@@ -37,6 +37,11 @@ class LinearOperator(nn.Module):
 
     A subclass describes one coil. It implements `_sample` and `_sample_adjoint`, and `_sample_normal` if it
     knows a faster way than one after the other.
+
+    >>> import mrftorch as mrf
+    >>> operator: LinearOperator = mrf.EPI.lattice((8, 8), frames=4, ratio=2)
+    >>> operator.adjoint(operator(torch.ones(4, 8, 8))).shape
+    torch.Size([4, 8, 8])
     """
 
     _coil_maps: Tensor | None

@@ -24,6 +24,10 @@ class JointTotalVariation(nn.Module):
     The penalty is `strength` times a weight that follows the noise found in the input. One strength
     therefore suits data of any scale and SNR, and data without noise are left as they are. Faint
     voxels, whose maps the noise harms most, are smoothed harder.
+
+    >>> noisy = 1 + 0.1 * torch.randn(3, 16, 16)
+    >>> bool(JointTotalVariation()(noisy, spatial_dims=2).std() < noisy.std() / 2)
+    True
     """
 
     def __init__(self, strength: float = 1.0) -> None:

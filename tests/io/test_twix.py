@@ -8,7 +8,7 @@ import pypulseq as pp
 import pytest
 import torch
 
-from mrftorch import InputError
+from mrftorch import InputError, reconstruct
 from mrftorch.io import read_pulseq, read_twix
 from tests.io import twix_files as twix
 from tests.io.sequences import SAMPLES, Builder
@@ -189,3 +189,14 @@ def test_a_measured_scan_stored_in_pieces_and_a_wrong_pair(reference_data):
     )
     with pytest.raises(InputError, match="hash"):
         sequence.read_scan(reference_data / "twix/gre_spoiled_vb.dat")
+
+
+def test_a_gradient_delay_removes_the_ghost_of_a_measured_epi_scan(reference_data):
+    file = reference_data / "twix/epi_one_adc_vb.dat"
+    scan = read_pulseq(file.with_suffix(".seq")).read_scan(file, shape=[128, 128])
+
+    def ghost(**settings):
+        energy = reconstruct(scan, None, cache=None, **settings).maps["pd"].abs().square()
+        return (energy[:, :12].sum() + energy[:, 100:].sum()) / energy.sum()
+
+    assert ghost() > 0.2 and ghost(correct_delay=[3 / 4.2] * 2) < 0.01
