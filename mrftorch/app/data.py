@@ -178,6 +178,8 @@ def with_own_operator(scan: Scan, sampling: Sampling) -> Scan:
         raise InputError(
             f"sampling.operator gave a {type(operator).__name__}; subclass mrftorch.LinearOperator."
         )
+    if not any(part is built_in for part in operator.modules()):
+        scan = replace(scan, rows=None, trajectory=None)  # It may sample anywhere.
     return replace(scan, sampling=operator)
 
 

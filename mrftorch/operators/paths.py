@@ -9,8 +9,8 @@ from mrftorch.errors import InputError
 
 # A step this many times as long as most is the jump from one readout to the next.
 _JUMP = 3
-# In cells of k-space. Along a readout, more than one would alias.
-_LONGEST_STEP = 2.5
+# In cells of k-space. More than one aliases, but a field of view far wider than the object allows up to 4.
+_LONGEST_STEP = 5
 
 
 class Path:

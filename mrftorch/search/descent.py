@@ -37,6 +37,8 @@ from mrftorch.search.slabs import DIRECTIONS, EXTENTS, RADIUS
 _BALLS_SUFFICE = 4
 # A query is far when its squared distance exceeds this share of its squared norm.
 _FAR = 0.5
+# From a guess between this and far, the first way down ignores ε: to keep it can stall the iterations.
+_POOR = 0.01
 
 
 class Scratch(NamedTuple):
@@ -72,6 +74,7 @@ def nearest_branch_first(
     # Each lane keeps its own nearest point, so that no block waits for a comparison across the one before.
     nearest, their_blocks = zeros(query) + best_squared, zeros(query) - 1
     moduli[0], closing, settled = -1, number((1 + shrink) ** 2), 0
+    slack = number(1) if _POOR * query_norm**2 < best_squared < _FAR * query_norm**2 else shrink * shrink
     block = depth = evaluations = np.int64(0)  # A plain 0 would have each callee compiled twice.
     while True:
         waiting, is_inner = item(blocks.filled, block), block < len(blocks.below)
@@ -87,7 +90,8 @@ def nearest_branch_first(
         if settled:
             break
         best_squared = smallest(nearest)
-        limit = best_squared * shrink * shrink
+        slack = slack if is_inner else shrink * shrink
+        limit = best_squared * slack
 
         if is_inner:
             # This turns NaN into infinity. NaN has no order, and would lead down a lane with nothing below.
@@ -113,8 +117,8 @@ def nearest_branch_first(
             bound = load(bounds, max(depth - 1, 0))
 
         while depth and not less(bound, limit):
-            depth -= 1
-            bound = load(bounds, max(depth - 1, 0))
+            depth, slack = depth - 1, shrink * shrink
+            bound, limit = load(bounds, max(depth - 1, 0)), best_squared * slack
         if not depth:
             break
         lane = first_lane(at_most(bound, smallest(bound)))

@@ -60,11 +60,11 @@ def test_noise_has_the_stated_snr_and_follows_its_seed():
 
 @pytest.mark.parametrize("spare", [0, 5, 100])
 def test_noise_does_not_depend_on_how_much_is_drawn_at_once(spare, monkeypatch):
-    whole, parts = torch.ones(2, 640 + spare, dtype=torch.complex64)
-    scan._add_noise(whole, 0.1, seed=3)
+    clean = torch.ones(640 + spare, dtype=torch.complex64)
+    whole = scan._with_noise(clean.clone(), 0.1, seed=3)
     monkeypatch.setattr(scan, "_NOISE_AT_ONCE", 64)
-    scan._add_noise(parts, 0.1, seed=3)
-    assert torch.equal(parts, whole)
+    # The noise's size is summed in parts too, so it may differ by a rounding.
+    torch.testing.assert_close(scan._with_noise(clean, 0.1, seed=3), whole, rtol=0, atol=2e-7)
 
 
 def test_mismatches_are_named():

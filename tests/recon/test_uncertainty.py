@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import mrftorch as mrf
+from experiments.error_bars import coverage
 from mrftorch import phantoms
 from mrftorch.operators import trajectories
 from tests.calibrate.small_scans import FRAMES, MODEL, atoms
@@ -28,13 +29,19 @@ def scanned(kind, snr_db):
     )
 
 
-@pytest.mark.parametrize(("kind", "snr_db"), [("spiral", 20), ("spiral", 40), ("rows", 20), ("rows", 40)])
-def test_two_deviations_cover_the_truth_where_the_bound_does_not(kind, snr_db):
-    scan = scanned(kind, snr_db)
+@pytest.mark.parametrize("snr_db", [20, 40])
+@pytest.mark.parametrize("sampling", ["Cartesian", "spiral"])
+def test_two_deviations_cover_the_truth(sampling, snr_db):
+    shares = coverage(phantoms.brain((96, 96), seed=4, phase=1.0), sampling, snr_db, cache=None)
+    assert all(0.88 < share < 0.995 for share in shares), shares
+
+
+@pytest.mark.parametrize("kind", ["spiral", "rows"])
+def test_the_bound_misses_the_aliasing(kind):
+    scan = scanned(kind, 40)
     result = mrf.reconstruct(scan, atoms(), uncertainty=True, cache=None)
-    assert all(0.88 < share < 0.995 for share in covered(result, result.std))
-    if snr_db == 40:
-        assert min(covered(result, mrf.cramer_rao(result, atoms(), scan.kspace, scan.operator()).std)) < 0.7
+    bound = mrf.cramer_rao(result, atoms(), scan.kspace, scan.operator())
+    assert min(covered(result, bound.std)) < 0.7 < min(covered(result, result.std))
 
 
 def test_an_unknown_solver_never_gets_less_than_the_bound_and_a_batch_keeps_its_items_apart():

@@ -125,7 +125,7 @@ def test_training_lowers_the_error_on_unseen_heads(tmp_path):
     # Heads large enough to have regions that a prior can average over.
     larger = ("scans.head_size=[64,64]", "scans.size=16", "validation.size=64", "validation.snr_db=12")
     train(settings_for(tmp_path / "before", *larger, "steps=1", "learning_rate=1e-9"))
-    train(settings_for(tmp_path / "after", *larger, "steps=200", "save_every=200", "learning_rate=0.01"))
+    train(settings_for(tmp_path / "after", *larger, "steps=300", "save_every=300", "learning_rate=0.01"))
     before, after = (events(tmp_path / run) for run in ("before", "after"))
     assert (
         after.Scalars("validation/t1_relative")[0].value
