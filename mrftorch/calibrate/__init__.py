@@ -2,7 +2,8 @@
 
 from mrftorch.calibrate.delay import correct_delay
 from mrftorch.calibrate.motion import correct_motion
-from mrftorch.calibrate.receiver import compress_coils, demodulate, estimate_coil_maps, whiten
+from mrftorch.calibrate.receiver import compress_coils, demodulate, whiten
+from mrftorch.calibrate.sensitivity import estimate_coil_maps
 from mrftorch.calibrate.side_maps import fill_b1
 from mrftorch.calibrate.spikes import remove_spikes
 

@@ -38,7 +38,7 @@ class Coarse:
         weights: Their density weights, `(frames, 1, samples)`; 0 for those that only fill up a frame.
     """
 
-    def __init__(self, scan: Scan, basis: Tensor | None, size: int) -> None:
+    def __init__(self, scan: Scan, basis: Tensor | None, size: int, coils: int = _COILS) -> None:
         points = positions_of(scan)
         self.shape = tuple(min(size, each) for each in scan.shape)
         self._scale = points.new_tensor(scan.shape) / points.new_tensor(self.shape)
@@ -54,7 +54,7 @@ class Coarse:
             inside = inside * self.pick(weights.expand(scan.frames, 1, radius.shape[1])[:, 0]).to(points)
         self.weights = inside[:, None]
         kspace = as_floating(scan.kspace).take_along_dim(self._index[:, None], -1)
-        kspace = compress_coils(Scan(kspace, self.shape), _COILS).kspace.to(complex_type(kspace))
+        kspace = compress_coils(Scan(kspace, self.shape), coils).kspace.to(complex_type(kspace))
         kspace = kspace / kspace.abs().max().clamp(min=1e-30)
         kspace = kspace / kspace.abs().square().mean().sqrt().clamp(min=1e-30)
         self.kspace = kspace.movedim(1, 0)[:, :, None]
@@ -72,7 +72,16 @@ class Coarse:
         """The chosen samples of `(frames, samples, ...)`."""
         return values[torch.arange(len(values), device=values.device)[:, None], self._index]
 
-    def fit(self, points: Tensor, factor: Tensor, weights: Tensor, steps: int, start: Tensor | None) -> Fit:
+    def enlarged(self, images: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Smooth `images`, `(count, *self.shape)`, interpolated to the scan's `shape`."""
+        for places, scale, size in zip(self._places, self._scale, shape, strict=True):
+            voxels = (torch.arange(size).to(places) - size // 2).clamp(places[0], places[-1])
+            images = images.movedim(1, -1) @ (1 - (places[:, None] - voxels).abs() / scale).relu().to(images)
+        return images
+
+    def fit(
+        self, points: Tensor, factor: Tensor | int, weights: Tensor, steps: int, start: Tensor | None
+    ) -> Fit:
         """Least squares, if the samples lay at `points` and are multiplied by `factor`."""
         operator: LinearOperator = NUFFT(wrapped(points * self._scale), self.shape)
         if self._field is not None:

@@ -91,13 +91,13 @@ def estimate_maps(kspace: Tensor, operator: LinearOperator) -> Tensor:
     scans = kspace.reshape(-1, *kspace.shape[-3:])
     each = zip(scans, cycle(single._items(kspace)), cycle(weights.reshape(-1, *weights.shape[-3:])))
     maps = [
-        _dominant_pattern(torch.stack([item.adjoint(multiply(coil, own)) for coil in scan.split(1, 1)]))
+        dominant_pattern(torch.stack([item.adjoint(multiply(coil, own)) for coil in scan.split(1, 1)]))
         for scan, item, own in each
     ]
     return torch.stack(maps).reshape(*kspace.shape[:-3], *maps[0].shape[-dims - 1 :])
 
 
-def _dominant_pattern(images: Tensor) -> Tensor:
+def dominant_pattern(images: Tensor) -> Tensor:
     """Power iteration on the local covariance of `(coils, contrasts, *shape)`, which is never formed.
 
     Smoothing within the iteration also leaves the phase, which is arbitrary at each voxel, smooth.
