@@ -1,6 +1,5 @@
 """Spikes: single samples, far too strong, from a discharge in the scanner's room."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -55,15 +54,21 @@ def _spikes(scan: Scan, data: Tensor, basis: Tensor) -> list[tuple[int, int, Ten
     suspects, noise = _suspects(scan, data)
     if not len(suspects):
         return []
-    places = torch.stack([_cells(scan, slice(f, f + 1))[0, s] for f, s in suspects.tolist()])
+    frames, row = suspects[:, 0].unique(return_inverse=True)
+    places = torch.cat([_cells(scan, slice(each, each + 1)) for each in frames.tolist()])[row, suspects[:, 1]]
     near, cells = _near(scan, places)
+    if len(near) <= _FEWEST_WITNESSES:
+        return []
     spikes = []
     for (frame, sample), place in zip(suspects.tolist(), places, strict=True):
-        distance = torch.where(near[:, 0] == frame, math.inf, (cells - place).norm(dim=1))
-        if len(distance) <= _FEWEST_WITNESSES:
-            continue
-        enough = distance.kthvalue(4 * _RANK if len(distance) > 4 * _RANK else 1).values
-        frames, samples = near[distance <= enough.clamp(*_WITNESS_CELLS)].T
+        distance = torch.cdist(place[None], cells, compute_mode="donot_use_mm_for_euclid_dist")[0]
+        close = (distance <= _WITNESS_CELLS[1]).nonzero()[:, 0]
+        close = close[near[close, 0] != frame]
+        if len(close) > 4 * _RANK:
+            close = close[
+                distance[close] <= distance[close].kthvalue(4 * _RANK).values.clamp(*_WITNESS_CELLS)
+            ]
+        frames, samples = near[close].T
         own, seen = (each.to(basis.dtype) for each in (data[frame, :, sample], data[frames, :, samples]))
         guess, spread = torch.zeros_like(own), noise
         if len(frames) >= _FEWEST_WITNESSES:

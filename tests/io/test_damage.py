@@ -119,3 +119,16 @@ def test_a_library_that_runs_away_is_stopped(tmp_path, monkeypatch, reader, caus
     (tmp_path / "file").write_text("1")
     with pytest.raises(InputError, match=cause):
         _guard.guarded(reader, tmp_path / "file")
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_archive_is_read_in_pieces_and_its_checksum_holds(order, tmp_path, monkeypatch):
+    monkeypatch.setattr("mrftorch.io.npy._PIECE_BYTES", 1000)
+    images = np.random.default_rng(0).random((30, 17, 19), np.float32).copy(order)
+    np.savez(file := tmp_path / "series.npz", before=np.arange(3), images=images)
+    assert np.array_equal(io.read_series(file, frames=30).images, images)
+    damaged = bytearray(file.read_bytes())
+    damaged[len(damaged) // 2 // 4 * 4] ^= 1
+    file.write_bytes(damaged)
+    with pytest.raises(InputError, match="checksum"):
+        io.read_series(file, frames=30)
