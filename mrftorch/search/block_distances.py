@@ -37,7 +37,8 @@ def squared_to_slabs(
         beside += outside * outside
     above = maximum(sqrt(maximum(across, 0)) - load(blocks.extents, row + THICKNESS), 0)
     behind = maximum(sqrt(maximum(squared - in_head, 0)) - load(blocks.extents, row + TAIL), 0)
-    rounding = 8 * np.finfo(offsets.dtype).eps * squared
+    # With np.finfo here, loading the kernel would import SciPy.
+    rounding = 8 * (2.0**-23 if offsets.itemsize == 4 else 2.0**-52) * squared
     return beside + above * above + behind * behind - rounding
 
 
