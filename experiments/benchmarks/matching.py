@@ -33,7 +33,7 @@ def run() -> list[Row]:
         }
         if side <= _LARGEST_EXHAUSTIVE:
             works["exhaustive"] = partial(by, "exhaustive", images)
-        timings = measure_in_turns(works, rounds=5, budget=1.5, calls=1)
+        timings = measure_in_turns(works, rounds=15, budget=8, calls=1)
         ratio = timings["match"].seconds / min(timings[name].seconds for name in list(works)[1:])
         notes = {"match": f"{ratio:.2f} of the faster"}
         rows += [

@@ -43,9 +43,10 @@ def quicker_search(dictionary: Dictionary, voxels: int) -> str:
     """The search that is done first with this many voxels, building included.
 
     Building and exhaustive search both grow with the atoms, so a tree repays at a number of voxels that
-    depends mostly on the rank. Only exhaustive search gains much from threads. The figures are measured.
+    hardly depends on them or on the rank. Only exhaustive search gains much from threads. The figures are
+    measured, with AVX-512.
     """
-    repays_at = (850 + 19_000 / dictionary.rank) * torch.get_num_threads()
+    repays_at = 5000 + 4000 * torch.get_num_threads()
     saved_share = 1 - _ATOMS_AS_COSTLY_AS_A_TREE / len(dictionary)
     return "cover_tree" if voxels * saved_share > repays_at else "exhaustive"
 
