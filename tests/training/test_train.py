@@ -124,6 +124,8 @@ def test_two_processes_under_torchrun_agree_with_each_other_and_with_one(unbroke
 def test_training_lowers_the_error_on_unseen_heads(tmp_path):
     # Heads large enough to have regions that a prior can average over.
     larger = ("scans.head_size=[64,64]", "scans.size=16", "validation.size=64", "validation.snr_db=12")
+    # A prior of one thin layer levels off at about the gain that is asked for.
+    larger += ("network.width=16", "network.depth=3", "scans.snr_db=[10,16]")
     train(settings_for(tmp_path / "before", *larger, "steps=1", "learning_rate=1e-9"))
     train(settings_for(tmp_path / "after", *larger, "steps=300", "save_every=300", "learning_rate=0.01"))
     before, after = (events(tmp_path / run) for run in ("before", "after"))
