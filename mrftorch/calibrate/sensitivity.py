@@ -40,6 +40,4 @@ def _of_slice(scan: Scan, basis: Tensor) -> Tensor:
     """From small images that are fitted to the data. An adjoint's aliasing would put maps up to 6% off."""
     coarse = Coarse(scan, basis, _SIZE[len(scan.shape)], coils=scan.kspace.shape[-2])
     fit = coarse.fit(coarse.pick(positions_of(scan)), 1, coarse.weights, _STEPS, None)
-    maps = coarse.enlarged(coils.dominant_pattern(fit.images), scan.shape)
-    energy = sum((coil.abs().square() for coil in maps), start=maps.real.new_zeros(()))
-    return maps.div_(energy.sqrt().clamp(min=1e-30))
+    return coils.to_unit_norm(coarse.enlarged(coils.dominant_pattern(fit.images), scan.shape))

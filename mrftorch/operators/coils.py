@@ -115,9 +115,15 @@ def dominant_pattern(images: Tensor) -> Tensor:
         combined, maps = combined.conj().resolve_conj(), new_empty(images, images[:, 0].shape)
         for some in pieces(len(images), images[0]):
             maps[some] = _smooth((images[some] * combined).sum(1))
-        energy = sum((torch.view_as_real(coil).square() for coil in maps), start=maps.real.new_zeros(()))
-        maps *= (energy[..., 0] + energy[..., 1]).sqrt().clamp(min=tiny).reciprocal()
+        to_unit_norm(maps)
     return maps
+
+
+def to_unit_norm(maps: Tensor) -> Tensor:
+    """Scale `(coils, *shape)` in place to a root sum of squares of 1."""
+    energy = sum((torch.view_as_real(coil).square() for coil in maps), start=maps.real.new_zeros(()))
+    norm = (energy[..., 0] + energy[..., 1]).sqrt()
+    return maps.mul_(norm.clamp(min=torch.finfo(maps.dtype).tiny).reciprocal())
 
 
 def _smooth(maps: Tensor) -> Tensor:
